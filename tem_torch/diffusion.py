@@ -1,0 +1,142 @@
+"""Constant linear maps of a step: the diffusion Σ and the preconditioner P.
+
+A map is a tensor: () for a multiple of the identity, (d,) for a diagonal, (d, q) for a matrix.
+None is the identity.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from tem_torch.checks import real_tensor
+
+_LARGEST_FUSED_MATRIX = 64
+
+
+def transform(matrix: torch.Tensor | None, rows: torch.Tensor, fused: bool = False) -> torch.Tensor:
+    """Apply a map to each row."""
+    if matrix is None:
+        return rows
+    if matrix.ndim < 2:
+        return rows * matrix
+    if fused and matrix.numel() <= _LARGEST_FUSED_MATRIX:
+        # A matrix product would be a library call that splits the compiled loop in two.
+        return (rows[..., None, :] * matrix).sum(-1)
+    return rows @ matrix.mT
+
+
+def square_root(covariance: torch.Tensor) -> torch.Tensor:
+    """L with L Lᵀ = `covariance`."""
+    return covariance.sqrt() if covariance.ndim < 2 else torch.linalg.cholesky(covariance)
+
+
+def inverse(factor: torch.Tensor) -> torch.Tensor:
+    return 1 / factor if factor.ndim < 2 else torch.linalg.inv(factor).contiguous()
+
+
+def covariance_of(factor: torch.Tensor) -> torch.Tensor:
+    return factor * factor if factor.ndim < 2 else factor @ factor.mT
+
+
+def is_diagonal(covariance: torch.Tensor) -> bool:
+    if covariance.ndim < 2:
+        return True
+    scale = covariance.diagonal().sqrt()
+    correlation = covariance / scale / scale[:, None]
+    return bool(correlation.triu(1).abs().max() < 1e-6)
+
+
+def _rounding(value: Any) -> float:
+    """The precision that `value` was given in, which limits how well its rank is known."""
+    is_float_tensor = isinstance(value, torch.Tensor) and value.is_floating_point()
+    return torch.finfo(value.dtype if is_float_tensor else torch.float64).eps
+
+
+def checked_diffusion(value: Any) -> torch.Tensor:
+    sigma = real_tensor("diffusion", value)
+    if sigma.ndim > 2:
+        raise ValueError(
+            f"diffusion must be a number, (d,) or (d, q), got shape {tuple(sigma.shape)}."
+        )
+    if sigma.ndim < 2:
+        singular = bool((sigma == 0).any())
+    else:
+        # Rows are scaled first: coordinates in very different units are not a rank defect.
+        rows = torch.nn.functional.normalize(sigma, dim=1, eps=1e-300)
+        tolerance = max(4 * _rounding(value), 1e-7)
+        singular = int(torch.linalg.matrix_rank(rows, rtol=tolerance)) < len(sigma)
+    if singular:
+        raise ValueError(
+            f"diffusion is singular: Σ Σᵀ must be positive definite, got Σ = {value!r}. Give "
+            "every direction some noise (a matrix needs rank d, so at least d columns)."
+        )
+    return sigma
+
+
+def checked_covariance(name: str, value: Any) -> torch.Tensor:
+    matrix = real_tensor(name, value)
+    if matrix.ndim > 2 or (matrix.ndim == 2 and matrix.shape[0] != matrix.shape[1]):
+        raise ValueError(f"{name} must be (d,) or (d, d), got {tuple(matrix.shape)}.")
+    if matrix.ndim < 2:
+        definite = bool((matrix > 0).all())
+    else:
+        scale = matrix.diagonal().abs().sqrt()
+        if ((matrix - matrix.mT).abs() > 1e-3 * scale * scale[:, None]).any():
+            raise ValueError(
+                f"{name} must be symmetric. Pass a covariance, not its Cholesky factor."
+            )
+        matrix = (matrix + matrix.mT) / 2
+        definite = not torch.linalg.cholesky_ex(matrix).info
+    if not definite:
+        raise ValueError(f"{name} must be positive definite, as a covariance is, got {value!r}.")
+    return matrix
+
+
+def check_dimension(name: str, matrix: torch.Tensor, size: int) -> None:
+    if matrix.ndim and len(matrix) != size:
+        raise ValueError(
+            f"{name} has shape {tuple(matrix.shape)}, but one chain has d = {size} coordinates. "
+            f"Its first axis must have length {size}."
+        )
+
+
+class Geometry(NamedTuple):
+    """The maps of one run, in its dtype and on its device.
+
+    `colour` turns standard normals into the noise: Σ, or a square root of P. `whiten` takes that
+    noise back to unit covariance.
+    """
+
+    preconditioner: torch.Tensor | None = None
+    colour: torch.Tensor | None = None
+    whiten: torch.Tensor | None = None
+
+    @classmethod
+    def preconditioned(cls, matrix: torch.Tensor | None, like: torch.Tensor) -> "Geometry":
+        if matrix is None:
+            return cls()
+        check_dimension("preconditioner", matrix, like.shape[-1])
+        root = square_root(matrix).contiguous()
+        return cls(matrix.to(like), root.to(like), inverse(root).to(like))
+
+    @classmethod
+    def diffusing(cls, sigma: torch.Tensor, like: torch.Tensor) -> "Geometry":
+        check_dimension("diffusion", sigma, like.shape[-1])
+        whiten = inverse(square_root(covariance_of(sigma)))
+        return cls(None, sigma.contiguous().to(like), whiten.to(like))
+
+    @property
+    def metric(self) -> torch.Tensor | None:
+        """The map into the preconditioner's coordinates, where there is one."""
+        return None if self.preconditioner is None else self.whiten
+
+    def spread(self, noise_scale: torch.Tensor) -> torch.Tensor:
+        """The standard deviation of a step's noise in each coordinate."""
+        if self.colour is None:
+            return noise_scale
+        if self.colour.ndim < 2:
+            return noise_scale * self.colour.abs()
+        return noise_scale * self.colour.square().sum(-1).sqrt()
+
+    def noise_width(self, size: int) -> int:
+        return size if self.colour is None or self.colour.ndim < 2 else self.colour.shape[1]

@@ -1,0 +1,237 @@
+"""The user's potential or drift as a function of the flat batch, with its output checked."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+from torch.distributions import Distribution
+
+from tem_torch.layout import HALF_DTYPES, Layout, Position, describe_shape, map_position, tensors_of
+
+Function = Callable[..., Any]
+
+
+class Force(NamedTuple):
+    """The drift at a batch, (chains, d), and the energy there, (chains,), where it is known."""
+
+    drift: torch.Tensor
+    energy: torch.Tensor | None
+
+
+class GradientDrift(nn.Module):
+    """The drift `b(x) = −∇U(x)` of a potential, by autograd or from `gradient`.
+
+    Like any module, it is differentiable in `x` and in its weights when they require grad.
+
+    Args:
+        potential: a function or module from `(chains, *event)` to `(chains,)` or `(chains, 1)`,
+            or a distribution, whose potential is `−log_prob`.
+        gradient: `∇U`, called like the potential, in place of autograd.
+        batched: False if the functions take a single point.
+    """
+
+    def __init__(
+        self,
+        potential: Function | Distribution,
+        gradient: Function | None = None,
+        *,
+        batched: bool = True,
+    ) -> None:
+        super().__init__()
+        if not (callable(potential) or isinstance(potential, Distribution)):
+            raise TypeError(
+                "potential must be a function, an nn.Module or a torch distribution, got "
+                f"{type(potential).__name__}."
+            )
+        if not (gradient is None or callable(gradient)):
+            raise TypeError(f"gradient must be a function, got {type(gradient).__name__}.")
+        self.potential = potential
+        self.gradient = gradient
+        self.batched = batched
+
+    def forward(self, x: Position, *args: Any) -> Position:
+        layout = Layout.of(x)
+        flat = layout.flatten(x)
+        field = Field(self, layout, flat.dtype, args=args)
+        tracked = flat.requires_grad or any(weight.requires_grad for weight in self.parameters())
+        if tracked and torch.is_grad_enabled():
+            return layout.unflatten(field.differentiable(flat).drift)
+        with torch.inference_mode(False):
+            return layout.unflatten(field(flat.clone()).drift)
+
+
+def descend(energy: torch.Tensor, x: torch.Tensor, create_graph: bool = False) -> torch.Tensor:
+    """−∇ of each chain's energy. No `.grad` is touched."""
+    drift = None
+    if energy.requires_grad:
+        weights = torch.full_like(energy, -1)
+        (drift,) = torch.autograd.grad(
+            energy, x, weights, create_graph=create_graph, allow_unused=True
+        )
+    if drift is None:
+        raise ValueError(
+            "The potential has no gradient: its value does not depend on x through autograd. "
+            "Remove detach(), no_grad(), .item() or NumPy from the path between x and the "
+            "energy, or pass gradient=."
+        )
+    return drift
+
+
+def _input_dtype(function: Any, default: torch.dtype) -> torch.dtype:
+    """A half-precision network gets half-precision input; the state stays as it is."""
+    if isinstance(function, nn.Module):
+        dtypes = {weight.dtype for weight in function.parameters()}
+        if len(dtypes) == 1 and dtypes <= set(HALF_DTYPES):
+            return dtypes.pop()
+    return default
+
+
+class Field:
+    """A drift bound to a layout and to its extra arguments."""
+
+    def __init__(
+        self,
+        source: Function,
+        layout: Layout,
+        dtype: torch.dtype,
+        *,
+        batched: bool = True,
+        args: tuple[Any, ...] = (),
+        chain_args: tuple[Any, ...] = (),
+        needs_energy: bool = False,
+    ) -> None:
+        self.potential: Function | Distribution | None = None
+        self.vector: Function | None = source
+        self.vector_name = "drift"
+        if isinstance(source, GradientDrift):
+            self.vector, self.vector_name = source.gradient, "gradient"
+            batched = source.batched and batched
+            if source.gradient is None or needs_energy:
+                self.potential = source.potential
+        self.function = self.vector or self.potential
+        self.layout, self.args, self.chain_args = layout, args, chain_args
+        self.dtype = _input_dtype(self.function, dtype)
+        self.batched = batched
+        self.vectorised = True
+
+    def __call__(self, x: torch.Tensor) -> Force:
+        """The force, cut off from any graph."""
+        if self.vector is not None:
+            with torch.no_grad():
+                drift, energy = self.evaluate(x)
+            assert drift is not None
+            drift = drift.detach() if drift.requires_grad else drift
+        else:
+            with torch.enable_grad():
+                x = x.detach().requires_grad_()
+                _, energy = self.evaluate(x)
+                assert energy is not None
+                drift = descend(energy, x)
+        return Force(drift, None if energy is None else energy.detach())
+
+    def differentiable(self, x: torch.Tensor) -> Force:
+        """The force, with a graph back to `x` and to the weights."""
+        x = x if x.requires_grad else x.detach().requires_grad_()
+        drift, energy = self.evaluate(x)
+        if drift is None:
+            assert energy is not None
+            drift = descend(energy, x, create_graph=True)
+        return Force(drift, energy)
+
+    def evaluate(self, x: torch.Tensor) -> tuple[torch.Tensor | None, torch.Tensor | None]:
+        """All that the user's own code computes: the drift, the energy, or both."""
+        position = self.layout.unflatten(x if x.dtype == self.dtype else x.to(self.dtype))
+        drift = energy = None
+        if self.vector is not None:
+            vector = self._checked_vector(self._apply(self.vector, position), position)
+            drift = self.layout.flatten(vector).to(x.dtype)
+            drift = -drift if self.vector_name == "gradient" else drift
+        if isinstance(self.potential, Distribution):
+            energy = self._surprisal(self.potential, position)
+        elif self.potential is not None:
+            energy = self._checked_energy(self._apply(self.potential, position), position)
+        return drift, energy if energy is None or energy.dtype == x.dtype else energy.to(x.dtype)
+
+    def _apply(self, function: Function, position: Position) -> Any:
+        if self.batched:
+            return function(position, *self.chain_args, *self.args)
+
+        def at_point(*rows: Any) -> Any:
+            return function(*rows, *self.args)
+
+        batch = (position, *self.chain_args)
+        if torch.compiler.is_compiling() and self.vectorised:
+            return torch.vmap(at_point, randomness="different")(*batch)
+        if self.vectorised:
+            try:
+                return torch.vmap(at_point, randomness="different")(*batch)
+            except (RuntimeError, ValueError):  # A branch on the point's value, or .item().
+                self.vectorised = False
+        columns = [_unbind(each) for each in batch]
+        values = [at_point(*rows) for rows in zip(*columns, strict=True)]
+        if not all(isinstance(part, torch.Tensor) for part in tensors_of(values[0])):
+            return values[0]
+        return map_position(lambda *parts: torch.stack(parts), *values)
+
+    def _checked_vector(self, vector: Any, position: Position) -> Position:
+        same_kind = isinstance(vector, Mapping) == isinstance(position, Mapping)
+        if isinstance(vector, Mapping) and isinstance(position, Mapping):
+            same_kind = sorted(vector) == sorted(position)
+        if same_kind and all(
+            isinstance(part, torch.Tensor) and part.shape == wanted.shape
+            for part, wanted in zip(tensors_of(vector), tensors_of(position), strict=True)
+        ):
+            checked: Position = vector
+            return checked
+        raise ValueError(
+            f"The {self.vector_name} returned {describe_shape(vector)} for x of shape "
+            f"{describe_shape(position)}. It must return a tensor of the same shape as x; if it "
+            "is written for one point, pass batched=False."
+        )
+
+    def _checked_energy(self, energy: Any, position: Position) -> torch.Tensor:
+        chains = tensors_of(position)[0].shape[0]
+        if not isinstance(energy, torch.Tensor):
+            raise TypeError(
+                f"The potential returned {type(energy).__name__}, which has no gradient. It must "
+                f"return a tensor of shape ({chains},), computed from x with torch operations."
+            )
+        if energy.shape == (chains,):
+            return energy
+        if energy.shape == (chains, 1) or (chains == 1 and energy.ndim == 0):
+            return energy.reshape(chains)
+        raise ValueError(
+            f"The potential returned shape {describe_shape(energy)} for x of shape "
+            f"{describe_shape(position)}, but must return one energy a chain: ({chains},) or "
+            f"({chains}, 1). Sum over the event axes only, as in .sum(-1); if it is written for "
+            "one point, pass batched=False."
+        )
+
+    def _surprisal(self, target: Distribution, position: Position) -> torch.Tensor:
+        shape = tuple(target.batch_shape) + tuple(target.event_shape)
+        if self.args or self.chain_args:
+            raise ValueError("A distribution takes no args or chain_args. Wrap it in a function.")
+        # A distribution may be broadcast over the state, never the state over a distribution.
+        if not isinstance(position, torch.Tensor) or not _covers(position.shape, shape, target):
+            raise ValueError(
+                f"The potential is a distribution of shape {shape}, but x has shape "
+                f"{describe_shape(position)}. Give x0 the shape (chains, *{shape})."
+            )
+        log_density: torch.Tensor = target.log_prob(position)
+        return -log_density.reshape(position.shape[0], -1).sum(-1)
+
+
+def _covers(state: torch.Size, shape: tuple[int, ...], target: Distribution) -> bool:
+    events = len(target.event_shape)
+    if len(state) < max(len(shape), events + 1):
+        return False
+    tail = tuple(state[len(state) - len(shape) :])
+    batch_fits = all(size in (1, have) for size, have in zip(shape, tail, strict=True))
+    return batch_fits and tail[len(tail) - events :] == tuple(target.event_shape)
+
+
+def _unbind(batch: Any) -> list[Any]:
+    if isinstance(batch, Mapping):
+        return [dict(zip(batch, row, strict=True)) for row in zip(*batch.values(), strict=True)]
+    return list(batch)

@@ -1,0 +1,50 @@
+"""The library's warnings and errors."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+
+class TruncationWarning(UserWarning):
+    """The region holds a chain, or cuts off enough of the target to bias the samples."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains are stuck, disagree, or have not reached the target."""
+
+
+class DivergenceError(RuntimeError):
+    """A chain met a non-finite value.
+
+    Attributes:
+        state: the last `ChainState` in which every chain was finite.
+        step: the step that failed, counted from 0.
+        chains: the chains that failed in that step.
+    """
+
+    def __init__(
+        self, message: str, state: Any = None, step: int = 0, chains: Sequence[int] = ()
+    ) -> None:
+        super().__init__(message)
+        self.state = state
+        self.step = step
+        self.chains = list(chains)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's code that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("tem_torch.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def name_chains(marked: torch.Tensor) -> str:
+    """'chain 3', or 'chains 1, 2, 3, 4, 5 and 7 more', from a bool a chain."""
+    chains = marked.nonzero().flatten().tolist()
+    listed = ", ".join(map(str, chains[:5]))
+    more = f" and {len(chains) - 5} more" if len(chains) > 5 else ""
+    return f"chain{'s' if len(chains) > 1 else ''} {listed}{more}"

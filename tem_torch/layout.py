@@ -1,0 +1,127 @@
+"""Between the user's tensors, or dicts of them, and the flat (chains, d) batch of a step."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from tem_torch.errors import name_chains
+
+Position = torch.Tensor | dict[str, torch.Tensor]
+HALF_DTYPES = (torch.float16, torch.bfloat16)
+
+
+def map_position(function: Callable[..., torch.Tensor], *positions: Any) -> Any:
+    """Apply `function` to a tensor, or key by key to dicts of tensors."""
+    if isinstance(positions[0], Mapping):
+        return {key: function(*(each[key] for each in positions)) for key in positions[0]}
+    return function(*positions)
+
+
+def tensors_of(position: Any) -> list[Any]:
+    """The tensors of a position, a dict's in the order of its sorted keys."""
+    if isinstance(position, Mapping):
+        return [position[key] for key in sorted(position)]
+    return [position]
+
+
+def describe_shape(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{k!r}: {describe_shape(v)}" for k, v in value.items()) + "}"
+    return str(tuple(value.shape)) if isinstance(value, torch.Tensor) else type(value).__name__
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The event shapes of a position. `keys` is None for a plain tensor."""
+
+    keys: tuple[str, ...] | None
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, position: Position, batch_dims: int = 1) -> "Layout":
+        keys = tuple(sorted(position)) if isinstance(position, Mapping) else None
+        return cls(keys, tuple(tuple(part.shape[batch_dims:]) for part in tensors_of(position)))
+
+    @property
+    def size(self) -> int:
+        return sum([math.prod(shape) for shape in self.shapes])
+
+    def flatten(self, position: Position) -> torch.Tensor:
+        parts = [
+            part.reshape(*part.shape[: part.ndim - len(shape)], math.prod(shape))
+            if len(shape) != 1
+            else part
+            for part, shape in zip(tensors_of(position), self.shapes, strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+    def unflatten(self, flat: torch.Tensor) -> Position:
+        batch = flat.shape[:-1]
+        if self.keys is None:
+            shape = self.shapes[0]
+            return flat if len(shape) == 1 else flat.reshape((*batch, *shape))
+        parts = flat.split([math.prod(shape) for shape in self.shapes], -1)
+        # Contiguous, because users' functions call `view`.
+        return {
+            key: part.reshape((*batch, *shape)).contiguous()
+            for key, part, shape in zip(self.keys, parts, self.shapes, strict=True)
+        }
+
+    def per_coordinate(self, name: str, value: Position, like: torch.Tensor) -> torch.Tensor:
+        """A number, a (d,) vector or an event-shaped `value`, as a () or (d,) tensor."""
+        if isinstance(value, torch.Tensor) and value.shape in ((), (self.size,)):
+            return value.to(like)
+        if Layout.of(value).keys == self.keys:
+            try:
+                pairs = zip(tensors_of(value), self.shapes, strict=True)
+                return torch.cat([part.expand(shape).flatten() for part, shape in pairs]).to(like)
+            except RuntimeError:
+                pass
+        event = self.unflatten(torch.empty(self.size, device="meta"))
+        raise ValueError(
+            f"{name} has shape {describe_shape(value)}, but one chain has shape "
+            f"{describe_shape(event)}. Give a number, that shape, or ({self.size},)."
+        )
+
+    def name_coordinate(self, index: int) -> str:
+        """'x[0,1]' or 'key[3]' for a flat coordinate."""
+        for key, shape in zip(self.keys or ("x",), self.shapes, strict=True):
+            if index < math.prod(shape):
+                where = ",".join(map(str, np.unravel_index(index, shape))) if shape else ""
+                return f"{key}[{where}]" if shape else key
+            index -= math.prod(shape)
+        raise IndexError(index)
+
+
+def checked_start(x0: Any) -> tuple[Position, torch.dtype]:
+    """A private copy of `x0` in float32 or float64, and the dtype that it came in."""
+    parts = tensors_of(x0)
+    if not parts or not all(isinstance(part, torch.Tensor) for part in parts):
+        raise TypeError(
+            "x0 must be a tensor of shape (chains, *event) or a dict of such tensors, got "
+            f"{describe_shape(x0)}. Convert arrays and lists with torch.as_tensor."
+        )
+    if any(part.ndim == 0 or part.numel() == 0 or len(part) != len(parts[0]) for part in parts):
+        raise ValueError(
+            f"x0 has shape {describe_shape(x0)}, but each tensor must be non-empty, with the same "
+            "number of chains on its first axis. For one chain, use x0[None]."
+        )
+    kinds = sorted({f"{part.dtype} on {part.device}" for part in parts})
+    if len(kinds) > 1:
+        raise TypeError(f"x0 mixes {' and '.join(kinds)}. Give every tensor one dtype and device.")
+    dtype = parts[0].dtype
+    if dtype not in (torch.float32, torch.float64, *HALF_DTYPES):
+        raise TypeError(f"x0 must be floating point, got {dtype}. Use x0.float() or x0.double().")
+    working = torch.float32 if dtype in HALF_DTYPES else dtype
+    position = map_position(
+        lambda part: part.detach().to(working, copy=True, memory_format=torch.contiguous_format), x0
+    )
+    finite = Layout.of(position).flatten(position).isfinite().all(-1)
+    if not finite.is_meta and not finite.all():
+        chains = name_chains(~finite)
+        raise ValueError(f"x0 is not finite in {chains}. Start every chain at a finite point.")
+    return position, dtype

@@ -1,0 +1,1 @@
+"""Regions, the projections on them, and the automatic choice of one."""

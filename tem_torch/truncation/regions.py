@@ -1,0 +1,185 @@
+"""The regions that users give, print and pass back."""
+
+import abc
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+
+from tem_torch.checks import real_number, real_tensor
+from tem_torch.diffusion import check_dimension, inverse
+from tem_torch.layout import Layout, Position, map_position, tensors_of
+from tem_torch.truncation.projections import (
+    BallProjection,
+    BoxProjection,
+    BoxReflection,
+    Projection,
+    WhitenedProjection,
+    whole_space,
+)
+
+_LONGEST_PRINTED = 12
+
+
+class Region(abc.ABC):
+    """A closed convex set that chains are kept in."""
+
+    def radius_at(self, step_size: float) -> float:
+        """The radius of the region's ball, or infinity if it has none."""
+        return math.inf
+
+    @abc.abstractmethod
+    def _projection(self, layout: Layout, like: torch.Tensor) -> Projection: ...
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={_show(value)}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_show(part)}" for key, part in value.items()) + "}"
+    if isinstance(value, torch.Tensor) and value.numel() > _LONGEST_PRINTED:
+        return f"<{tuple(value.shape)} from {_show(value.min())} to {_show(value.max())}>"
+    if isinstance(value, torch.Tensor):
+        return "[" + ", ".join(map(_show, value)) + "]" if value.ndim else _show(value.item())
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+def _coordinates(name: str, value: Any, *, allow_infinite: bool = False) -> Any:
+    """A float, or a private copy of a tensor or of a dict of tensors."""
+    copy = map_position(lambda part: real_tensor(name, part, allow_infinite=allow_infinite), value)
+    return copy.item() if isinstance(copy, torch.Tensor) and copy.ndim == 0 else copy
+
+
+def _as_tensors(value: Any) -> Position:
+    return torch.tensor(value, dtype=torch.float64) if isinstance(value, float) else value
+
+
+def _flat(name: str, value: Any, layout: Layout, like: torch.Tensor) -> torch.Tensor:
+    return layout.per_coordinate(name, _as_tensors(value), like)
+
+
+def _checked_radius(radius: Any) -> float:
+    number = real_number("radius", radius)
+    if not number > 0:
+        raise ValueError(f"radius must be positive, got {radius!r}.")
+    return number
+
+
+def _check_order(low: torch.Tensor, high: torch.Tensor) -> None:
+    if not (low < high).all():
+        raise ValueError(
+            f"low must be below high in every coordinate, got low={_show(low)} and "
+            f"high={_show(high)}."
+        )
+
+
+def _walls(region: "Box | WhitenedRegion", layout: Layout, like: torch.Tensor) -> BoxProjection:
+    low, high = _flat("low", region.low, layout, like), _flat("high", region.high, layout, like)
+    if isinstance(region.low, Mapping | torch.Tensor) and not like.is_meta:
+        _check_order(low, high)
+    return BoxProjection(low, high)
+
+
+def _set_walls(region: "Box | WhitenedRegion") -> None:
+    low = _coordinates("low", region.low, allow_infinite=True)
+    high = _coordinates("high", region.high, allow_infinite=True)
+    lows, highs = tensors_of(_as_tensors(low)), tensors_of(_as_tensors(high))
+    if isinstance(low, float) or isinstance(high, float):
+        pairs = [(a, b) for a in lows for b in highs]
+    else:  # Bounds of unlike shapes are compared once the state's shape is known.
+        pairs = [(a, b) for a, b in zip(lows, highs, strict=False) if a.shape == b.shape]
+    for pair in pairs:
+        _check_order(*pair)
+    region._set(low=low, high=high)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ball(Region):
+    """The ball `‖x − center‖ ≤ radius`, over all coordinates of a chain.
+
+    `center` is a number, a `(d,)` vector, or has the shape of one chain.
+    """
+
+    radius: float
+    center: Any = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(radius=_checked_radius(self.radius), center=_coordinates("center", self.center))
+
+    def radius_at(self, step_size: float) -> float:
+        return self.radius
+
+    def _projection(self, layout: Layout, like: torch.Tensor) -> Projection:
+        center = _flat("center", self.center, layout, like)
+        if self.radius == math.inf:
+            return whole_space(like)
+        at_origin = isinstance(self.center, float) and self.center == 0
+        return BallProjection(None if at_origin else center)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Box(Region):
+    """The box `low ≤ x ≤ high`. Bounds may be infinite, and are shaped like `Ball.center`.
+
+    With `support=True` the target itself lives in the box: unadjusted kernels reflect at its
+    walls, and MALA rejects what falls outside.
+    """
+
+    low: Any
+    high: Any
+    support: bool = False
+
+    def __post_init__(self) -> None:
+        _set_walls(self)
+
+    def _projection(self, layout: Layout, like: torch.Tensor) -> Projection:
+        walls = _walls(self, layout, like)
+        return BoxReflection(*walls) if self.support else walls
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WhitenedRegion(Region):
+    """What `truncation="auto"` chooses when a plain ball or box will not do.
+
+    With `x = center + scale·z`, it keeps `low ≤ z ≤ high`, and `‖z[in_ball]‖ ≤ radius`. `scale` is
+    None or a square root of the preconditioner, `(d,)` or `(d, d)`.
+    """
+
+    center: Any
+    scale: Any = None
+    low: Any = -math.inf
+    high: Any = math.inf
+    radius: float = math.inf
+    in_ball: Any = 1.0
+
+    def __post_init__(self) -> None:
+        _set_walls(self)
+        self._set(
+            center=_coordinates("center", self.center),
+            scale=None if self.scale is None else real_tensor("scale", self.scale),
+            radius=_checked_radius(self.radius),
+            in_ball=_coordinates("in_ball", self.in_ball),
+        )
+
+    def radius_at(self, step_size: float) -> float:
+        return self.radius
+
+    def _projection(self, layout: Layout, like: torch.Tensor) -> Projection:
+        colour = whiten = None
+        if self.scale is not None:
+            check_dimension("scale", self.scale, layout.size)
+            colour, whiten = self.scale.contiguous().to(like), inverse(self.scale).to(like)
+        center = _flat("center", self.center, layout, like)
+        in_ball = (_flat("in_ball", self.in_ball, layout, like) != 0).to(like)
+        return WhitenedProjection(center, colour, whiten, _walls(self, layout, like), in_ball)
