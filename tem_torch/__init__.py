@@ -1,0 +1,60 @@
+"""Langevin sampling for PyTorch, with the truncated Euler–Maruyama scheme."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from tem_torch.drift import GradientDrift
+from tem_torch.engine.estimating import Estimate, estimate
+from tem_torch.engine.report import Report
+from tem_torch.engine.sampling import Run, sample
+from tem_torch.engine.summary import Summary
+from tem_torch.errors import ConvergenceWarning, DivergenceError, TruncationWarning
+from tem_torch.kernels.baoab import BAOAB
+from tem_torch.kernels.base import Kernel
+from tem_torch.kernels.leimkuhler_matthews import LeimkuhlerMatthews
+from tem_torch.kernels.mala import MALA
+from tem_torch.kernels.state import ChainState, StepInfo
+from tem_torch.kernels.tamed import TamedEuler
+from tem_torch.kernels.tem import TEM
+from tem_torch.truncation.growth import GrowthBound
+from tem_torch.truncation.regions import Ball, Box, WhitenedRegion
+
+if TYPE_CHECKING:
+    from tem_torch import targets
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BAOAB",
+    "MALA",
+    "TEM",
+    "Ball",
+    "Box",
+    "ChainState",
+    "ConvergenceWarning",
+    "DivergenceError",
+    "Estimate",
+    "GradientDrift",
+    "GrowthBound",
+    "Kernel",
+    "LeimkuhlerMatthews",
+    "Report",
+    "Run",
+    "StepInfo",
+    "Summary",
+    "TamedEuler",
+    "TruncationWarning",
+    "WhitenedRegion",
+    "estimate",
+    "sample",
+    "targets",
+]
+
+_SUBMODULES = ("targets",)
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,119 @@
+"""The compiled way to take steps: Inductor fuses a block of several into one call.
+
+Step `k` always runs in slot `k mod block` of the same machine code, and slots outside a run are
+masked. That keeps draws equal bit for bit across thinning and resumption, with one compilation.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+
+from tem_torch.engine.blocks import BlockInputs, compiled_block, is_small, tensors_in
+from tem_torch.engine.capture import capture
+from tem_torch.engine.recycling import with_recycled_buffers
+from tem_torch.engine.steppers import chunk_length
+from tem_torch.kernels.dynamics import SKIPPED, Carry, Counts
+from tem_torch.kernels.process import Process
+from tem_torch.noise import portable
+
+
+def _block_length(elements: int, operations: int) -> int:
+    """Longer blocks hide the cost of a call, but take longer to compile and hold more memory."""
+    return 4 if elements <= 2**18 and operations <= 100 else 2
+
+
+class CompiledStepper:
+    def __init__(self, process: Process, carry: Carry, counts: Counts) -> None:
+        """`counts` are those of one step, and show what the scheme counts."""
+        self.process = process
+        chains, size = process.start.shape
+        captured = capture(process.field, process.start)
+        self.block = _block_length(chains * size, len(captured.graph.graph.nodes))
+        self.chunk = chunk_length(process, self.block)
+        # Vector registers run along the last axis in memory, so that should be the long one.
+        self.chains_last = size < 16 <= chains and process.start.device.type == "cpu"
+        on_cpu = process.start.device.type == "cpu"
+        self._generate = portable.normals if on_cpu else _device_normals()
+        timetable, dynamics = process.timetable, process.dynamics
+        self._fixed_rates = timetable.rates([0] * self.block) if timetable.constant else None
+
+        first = range(process.state.step, process.state.step + 1)
+        parts = dynamics.geometry, dynamics.projection, dynamics.constants, captured.inputs
+        example = BlockInputs(self._complete(carry, counts), next(iter(self._inputs(first))), parts)
+        self._start, self._parts = example[0], tensors_in(parts)
+        self._call = compiled_block(process.kernel._advance, captured, example)
+        recycled = with_recycled_buffers(self._call) if is_small(captured.graph) else None
+        self._call, self._recycles = recycled or self._call, recycled is not None
+
+    def begin(self) -> Carry:
+        return self._start
+
+    def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, list[torch.Tensor]]:
+        flat: Sequence[torch.Tensor] = (
+            carry.position,
+            *carry.memory,
+            *carry.counts.values(),
+            carry.failures(),
+        )
+        call, parts, block, width, kept = self._call, self._parts, self.block, len(flat), []
+        wanted = iter(keep)
+        next_kept, first = next(wanted, None), steps.start - steps.start % block
+        for inputs in self._inputs(steps):
+            outputs = call([*flat, *inputs, *parts])
+            flat = outputs[:width]
+            while next_kept is not None and next_kept < first + block:
+                slot = next_kept - first
+                position = flat[0] if slot == block - 1 else outputs[width + slot]
+                kept.append(position.clone() if self._recycles else position)
+                next_kept = next(wanted, None)
+            first += block
+        flat = [tensor.clone() for tensor in flat] if self._recycles else flat
+        memory, counts = flat[1 : 1 + len(carry.memory)], flat[1 + len(carry.memory) : -1]
+        named = dict(zip(carry.counts, counts, strict=True))
+        return Carry(flat[0], tuple(memory), named, flat[-1]), kept
+
+    def _inputs(self, steps: range) -> Iterable[tuple[torch.Tensor, ...]]:
+        """For each block that meets `steps`, the fields of `Step` with a row a slot."""
+        process, block = self.process, self.block
+        slots = range(steps.start - steps.start % block, steps.stop + -steps.stop % block)
+        normals = process.noise.draw(
+            slots.start, len(slots), chains_last=self.chains_last, generate=self._generate
+        )
+        offset = process.state.step
+        index = torch.arange(
+            slots.start - offset, slots.stop - offset, dtype=torch.int32, device=normals.device
+        )
+        if slots != steps:
+            index[: steps.start - slots.start] = index[steps.stop - slots.start :] = SKIPPED
+
+        def by_block(rows: torch.Tensor) -> tuple[torch.Tensor, ...]:
+            return rows.view(-1, block, *rows.shape[1:]).unbind()
+
+        columns: list[Iterable[torch.Tensor]]
+        if self._fixed_rates:
+            columns = [itertools.repeat(column) for column in self._fixed_rates]
+        else:  # A schedule need not be defined outside the run.
+            clamped = [min(max(slot, steps.start), steps.stop - 1) for slot in slots]
+            columns = [by_block(column) for column in process.timetable.rates(clamped)]
+        return zip(*columns, by_block(normals), by_block(index), strict=False)
+
+    def _arranged(self, batch: torch.Tensor) -> torch.Tensor:
+        if batch.ndim == 2 and self.chains_last:
+            return batch.T.clone(memory_format=torch.contiguous_format).T
+        return batch.clone(memory_format=torch.contiguous_format)
+
+    def _complete(self, carry: Carry, counts: Counts) -> Carry:
+        """`carry` with every tensor that a block returns, laid out as a block returns it."""
+        zeros = {
+            name: torch.zeros_like(count, dtype=None if count.is_floating_point() else torch.int32)
+            for name, count in counts.items()
+        }
+        memory = tuple(map(self._arranged, carry.memory))
+        return Carry(self._arranged(carry.position), memory, zeros, carry.failures())
+
+
+@functools.cache
+def _device_normals() -> Callable[..., torch.Tensor]:
+    return torch.compile(portable.normals)

@@ -1,0 +1,131 @@
+"""`estimate`: a running mean and its standard error, in constant memory."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+
+from tem_torch.checks import whole_number
+from tem_torch.drift import Function
+from tem_torch.engine.observer import Observer
+from tem_torch.engine.report import Finding, Report, make_report
+from tem_torch.engine.session import session
+from tem_torch.engine.summary import sound_chains
+from tem_torch.errors import ConvergenceWarning
+from tem_torch.kernels.base import Kernel
+from tem_torch.kernels.state import ChainState
+from tem_torch.layout import Layout, Position, map_position, tensors_of
+
+# Independent chains give a standard error whatever the autocorrelation. Fewer than this are cut
+# into batches, and each batch into pieces that show whether the batches are long enough.
+_ENOUGH_CHAINS = 16
+_BATCHES = 32
+_PIECES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The result of `estimate`.
+
+    Attributes:
+        mean: of `f` over chains and steps, shaped like one chain's value.
+        stderr: its Monte Carlo standard error, which leaves out the step size's bias.
+        state, kernel, report: as for a `Run`.
+    """
+
+    mean: Any
+    stderr: Any
+    state: ChainState
+    kernel: Kernel
+    report: Report
+
+    def __repr__(self) -> str:
+        return f"Estimate {self.mean} ± {self.stderr}\n{self.report}"
+
+
+class _Sums:
+    """Sums of the values over each piece of each chain, as (chains, pieces, values)."""
+
+    def __init__(self, observer: Observer, draws: int) -> None:
+        self.observer, self.layout = observer, Layout.of(observer.example)
+        like = tensors_of(observer.example)[0]
+        wanted = 1 if len(like) >= _ENOUGH_CHAINS else _PIECES * math.ceil(_BATCHES / len(like))
+        self.pieces = min(wanted, draws)
+        self.edges = [draws * piece // self.pieces for piece in range(self.pieces + 1)]
+        # Apple's GPUs have no float64.
+        dtype = torch.float32 if like.device.type == "mps" else torch.float64
+        self.sums = like.new_zeros(len(like), self.pieces, self.layout.size, dtype=dtype)
+        self.seen = self.piece = 0
+
+    def add(self, draws: list[torch.Tensor]) -> None:
+        values = self.layout.flatten(
+            map_position(lambda each: each.to(self.sums), self.observer(draws))
+        )
+        while values.shape[1]:
+            taken = min(values.shape[1], self.edges[self.piece + 1] - self.seen)
+            self.sums[:, self.piece] += values[:, :taken].sum(1)
+            values, self.seen = values[:, taken:], self.seen + taken
+            self.piece += self.seen == self.edges[self.piece + 1]
+
+    def result(self, sound: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, list[Finding]]:
+        sums = self.sums[sound]
+        mean = sums.sum((0, 1)) / (len(sums) * self.seen)
+        deviations = sums - sums.new_tensor(self.edges).diff()[:, None] * mean
+        batches = torch.cat([batch.sum(1) for batch in deviations.split(_PIECES, 1)])
+        variance = batches.square().sum(0) * len(batches) / (len(batches) - 1)
+        stderr = variance.sqrt() / (len(sums) * self.seen)
+        if len(batches) == 1:
+            stderr = torch.full_like(mean, math.inf)
+        neighbours = (deviations[:, 1:] * deviations[:, :-1]).sum((0, 1))
+        if not (neighbours > 0.6 * deviations.square().sum((0, 1))).any():
+            return mean, stderr, []
+        message = (
+            "The run is too short for the autocorrelation of f, so stderr is too small. Raise "
+            f"num_steps, or run at least {_ENOUGH_CHAINS} chains."
+        )
+        return mean, stderr, [(ConvergenceWarning, message)]
+
+
+def estimate(
+    kernel: Kernel,
+    init: Position | ChainState,
+    f: Function,
+    num_steps: int,
+    *,
+    warmup_steps: int | Literal["auto"] = "auto",
+    thin: int = 1,
+    seed: int | None = None,
+    args: tuple[Any, ...] = (),
+    chain_args: tuple[Any, ...] = (),
+    compile: bool | Literal["auto"] = "auto",
+    progress: bool | None = None,
+    nonfinite: Literal["raise", "flag"] = "raise",
+) -> Estimate:
+    """Average `f(x)` over the chains and over every `thin`-th of `num_steps` steps.
+
+    `f` maps the batch to `(chains, ...)`, or to a dict of such tensors, and should have no side
+    effects. The other arguments are those of `sample`.
+    """
+    thin = whole_number("thin", thin, 1)
+    steps = whole_number("num_steps", num_steps, thin)
+    if f is None:
+        raise TypeError("f must be a function of x, got None.")
+    with session(
+        kernel,
+        init,
+        steps,
+        warmup_steps=warmup_steps,
+        seed=seed,
+        args=args,
+        chain_args=chain_args,
+        compile=compile,
+        progress=progress,
+        nonfinite=nonfinite,
+    ) as call:
+        sums = _Sums(Observer("f", f, call.job.field.layout, call.state.position), steps // thin)
+        stretch = call.run(thin, sums.add)
+        mean, stderr, findings = sums.result(sound_chains(stretch.state.nonfinite, "estimate"))
+        report = make_report(stretch, steps, call.job.backend, findings)
+    values = [sums.layout.unflatten(each.to(stretch.process.start)) for each in (mean, stderr)]
+    return Estimate(values[0], values[1], stretch.state, kernel._filled_in(stretch.state), report)

@@ -1,0 +1,1 @@
+"""The schemes, one a file, and what they share."""

@@ -1,0 +1,172 @@
+"""`truncation="auto"`: probes the drift round the bulk, and freezes a region in the state."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import torch
+
+from tem_torch.diffusion import transform
+from tem_torch.drift import Field
+from tem_torch.errors import ConvergenceWarning, warn
+from tem_torch.kernels.pilot import Cloud, Pilot, guarded_force
+from tem_torch.kernels.state import ChainState
+from tem_torch.kernels.timetable import Timetable, largest_step_size
+from tem_torch.truncation import automatic
+from tem_torch.truncation.regions import Ball, Region
+from tem_torch.truncation.scan import Scanner
+
+if TYPE_CHECKING:
+    from tem_torch.kernels.base import Kernel
+
+# The pilot is thrown away, so it may explore with far larger steps than the run's.
+_PILOT_SPEED = 64
+_LONGEST_APPROACH = 500
+_SURVEY_STEPS = 32
+_RANDOM_CORNERS = 3
+_SCANNED_RANGE = 2.0**36
+_STEEPEST_HEAVY_TAIL = 30
+
+
+def with_region(
+    kernel: "Kernel", state: ChainState, field: Field, steps: range, *, warming: bool = False
+) -> ChainState:
+    """`state` with a region that is stable for all of `steps`.
+
+    Chains outside a new region are projected on it, or brought into the bulk when `warming`.
+    """
+    if kernel.truncation != "auto":
+        return state
+    step_size = largest_step_size(kernel._step_size_in(state), steps)
+    if state.region is not None and step_size <= state._region_step:
+        return state
+    x = field.layout.flatten(state.position)
+    pilot = Pilot(field, kernel._geometry(state, x), x, state.seed, ~state.nonfinite)
+    region: Region = Ball(math.inf)
+    if pilot.alive.any():  # Otherwise the first step reports that no chain has a finite drift.
+        temperature = Timetable(1.0, kernel.temperature, None, x).rates_at(steps.start).temperature
+        euler_step = kernel._euler_step(step_size)
+        pilot.approach(temperature, _PILOT_SPEED * euler_step, _LONGEST_APPROACH)
+        cloud = pilot.survey(temperature, _PILOT_SPEED * euler_step, _SURVEY_STEPS)
+        site = Site(pilot, cloud, x)
+        region, _ = site.region(euler_step, symmetric=kernel._adjusted)
+        if not kernel._adjusted:
+            site.check_stability(euler_step, step_size)
+    if warming:
+        radius = Timetable(1.0, None, region, x).rates_at(0).radius
+        _, contact = region._projection(field.layout, x).confine(x, torch.zeros_like(x), radius)
+        x = torch.where(((contact.depth > 0) & pilot.alive)[:, None], pilot.x, x)
+    position = field.layout.unflatten(x)
+    state = dataclasses.replace(state, position=position, region=region, _region_step=step_size)
+    return kernel._projected(state, region)
+
+
+class Site:
+    """The bulk that a pilot has found, and the drift as seen from its centre."""
+
+    def __init__(self, pilot: Pilot, cloud: Cloud, start: torch.Tensor) -> None:
+        self.pilot, self.geometry = pilot, pilot.geometry
+        self.metric = self.geometry.metric
+        self.scale = None if self.metric is None else self.geometry.colour
+        points = cloud.positions.flatten(0, 1)
+        self.center, self.base = self._choose_center(points)
+        self.rows = (pilot.alive & self.base.isfinite().all(-1)).nonzero()[:, 0]
+        self.offsets = self._offsets(cloud.positions)
+        distance = torch.linalg.vector_norm(self.offsets, dim=-1).median(0).values
+        self.bulk = self.offsets[:, distance <= 10 * distance.quantile(0.75)].flatten(0, 1)
+        self.temperature = cloud.temperature.median()
+        self.farthest_start = self._offsets(start).abs().nan_to_num().max().item()
+
+    def region(self, euler_step: float, *, symmetric: bool) -> tuple[Region, float]:
+        """The region, and how far out in it the bulk reaches, where 1 is its boundary."""
+        nearest = self._noise_length(euler_step)
+        farthest = max(nearest * _SCANNED_RANGE, 4 * self.farthest_start)
+        farthest = min(farthest, torch.finfo(self.center.dtype).max / 8)
+        scanner = Scanner(
+            lambda z: euler_step * self.response(z), len(self.rows), nearest, farthest
+        )
+        shape = automatic.stable_shape(scanner, self.signs(), self.bulk)
+        filled = automatic.reach(shape, self.bulk).max().item()
+        at_home = self.pilot.settled(self.temperature) & (self.pilot.size >= euler_step)
+        if filled > 2 or (automatic.reach(shape, self._offsets(self.pilot.x[at_home])) > 2).any():
+            shape = automatic.covering(shape, self._offsets(self.pilot.x[at_home]))
+        shape = automatic.evened(shape, symmetric)
+        return automatic.as_region(shape, self.center, self.scale), filled
+
+    def signs(self) -> torch.Tensor:
+        normals = self.pilot.probe_noise(_RANDOM_CORNERS)
+        return torch.ones_like(normals).copysign(normals)
+
+    def response(self, offsets: torch.Tensor) -> torch.Tensor:
+        """`b(centre + offset) − b(centre)`."""
+        return self._whitened_drift(self._force_at(offsets) - self.base[self.rows[: len(offsets)]])
+
+    def check_stability(self, euler_step: float, step_size: float) -> None:
+        """Warn if the step is unstable in the bulk itself, where no region can help."""
+        pilot, length = self.pilot, self._noise_length(euler_step)
+        direction = pilot.probe_noise(len(pilot.x))
+        for _ in range(8):  # Power iteration, for each chain's stiffest direction.
+            direction = torch.nn.functional.normalize(direction, dim=-1)
+            moved = pilot.x + transform(self.scale, length * direction)
+            change = self._whitened_drift(guarded_force(pilot.field, moved) - pilot.force) / length
+            curvature, direction = -(direction * change).sum(-1), change.nan_to_num(0, 0, 0)
+        strain = euler_step * curvature[pilot.alive].nanmedian().item()
+        if strain > 2:
+            warn(
+                f"step_size={step_size:g} is unstable in the bulk of the target, where the "
+                f"curvature is about {strain / euler_step:.3g}, and no region can mend that. Lower "
+                'it, or use step_size="auto".',
+                ConvergenceWarning,
+            )
+
+    def heavy_tailed_coordinate(self) -> int | None:
+        """A coordinate in which the density falls off no faster than a power, far from the bulk."""
+        near, far = self._log_slopes(1e3), self._log_slopes(1e6)
+        # A lighter tail steepens a thousandfold or more between the two.
+        heavy = ((far < _STEEPEST_HEAVY_TAIL) & (far.abs() <= 10 * near.abs())).nonzero()
+        return int(heavy[0]) if len(heavy) else None
+
+    def _log_slopes(self, bulks_away: float) -> torch.Tensor:
+        """`−∂ log p / ∂ log x` in each coordinate: the largest over several directions."""
+        distance = bulks_away * self.bulk.abs().median(0).values
+        signs, steepest = self.signs(), torch.full_like(distance, -math.inf)
+        for offsets in (torch.cat([signs, -signs]) * distance).split(len(self.rows)):
+            drift = self._whitened_drift(self._force_at(offsets))
+            slope = -offsets * drift / self._spread(self.temperature.sqrt()).square()
+            steepest = steepest.maximum(slope.nan_to_num(math.inf, math.inf).amax(0))
+        return steepest
+
+    def _force_at(self, offsets: torch.Tensor) -> torch.Tensor:
+        """The batch keeps its size, which the energy may depend on."""
+        rows = self.rows[: len(offsets)]
+        x = self.center.repeat(len(self.base), 1)
+        x[rows] += transform(self.scale, offsets)
+        return guarded_force(self.pilot.field, x)[rows]
+
+    def _spread(self, noise_scale: torch.Tensor) -> torch.Tensor:
+        return self.geometry.spread(noise_scale) if self.metric is None else noise_scale
+
+    def _whitened_drift(self, force: torch.Tensor) -> torch.Tensor:
+        return transform(self.metric, transform(self.geometry.preconditioner, force))
+
+    def _offsets(self, points: torch.Tensor) -> torch.Tensor:
+        return transform(self.metric, points - self.center)
+
+    def _noise_length(self, euler_step: float) -> float:
+        """One step's noise: roughness on a smaller scale is no threat to stability."""
+        noise = self._spread((2 * euler_step * self.temperature).sqrt()).min().item()
+        rounding = 64 * torch.finfo(self.center.dtype).eps * self.center.abs()
+        length = noise or math.sqrt(euler_step) / 100
+        return max(length, transform(self.metric, rounding).abs().max().item())
+
+    def _choose_center(self, points: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The origin if the bulk surrounds it, else the bulk's median; and the force there."""
+        median, alive = points.median(0).values, self.pilot.alive
+        spread = torch.linalg.vector_norm(transform(self.metric, points - median), dim=-1).median()
+        surrounds = torch.linalg.vector_norm(transform(self.metric, median)) <= 2 * spread
+        origin = [torch.zeros_like(median)] if surrounds else []
+        for center in [*origin, median, self.pilot.x[alive][0]]:
+            force = guarded_force(self.pilot.field, center.repeat(len(alive), 1))
+            if force[alive].isfinite().all(-1).float().mean() >= 0.5:
+                break
+        return center, force
