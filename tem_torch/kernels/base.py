@@ -173,7 +173,7 @@ class Kernel(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def _advance(cls, dynamics: Dynamics, x: torch.Tensor, memory: Memory, step: Step) -> Move:
-        """The scheme. It sees no instance, because one compiled copy serves all kernels of a class."""
+        """The scheme. It sees no instance: one compiled copy serves all kernels of a class."""
 
     @abc.abstractmethod
     def _step_for(self, stiffness: float, drift_size: float) -> float:
