@@ -38,6 +38,12 @@ class Run:
         """Mean, sd, quantiles, effective sample size and split R-hat of each coordinate."""
         return summarise(self.samples, self.report.nonfinite)
 
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ data. It needs the `arviz` extra."""
+        from tem_torch.interop.arviz_export import to_arviz
+
+        return to_arviz(self)
+
     def __repr__(self) -> str:
         return f"Run with samples of shape {describe_shape(self.samples)}\n{self.report}"
 
