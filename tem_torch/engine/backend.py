@@ -1,5 +1,6 @@
 """Chooses between eager and compiled steps, from the size of the job alone."""
 
+import warnings
 from dataclasses import dataclass
 
 from tem_torch.engine.steppers import EagerStepper, Stepper
@@ -42,7 +43,10 @@ class Backend:
         try:
             from tem_torch.engine.compiled import CompiledStepper
 
-            return CompiledStepper(process, carry, counts)
+            # The compiler's notices about its own internals are nothing that a user can act on.
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return CompiledStepper(process, carry, counts)
         except Exception as error:  # Dynamo and Inductor raise many kinds.
             self.name, self.reason = "eager", f"compiling failed: {_brief(error)}"
             if self.required:

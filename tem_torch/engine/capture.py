@@ -188,8 +188,9 @@ def _trace(function: Callable[..., Any], examples: list[Any]) -> tuple[fx.GraphM
 
 
 def _require_pure(node: fx.Node) -> None:
-    tags = getattr(node.target, "tags", ())
-    if torch.Tag.data_dependent_output in tags or torch.Tag.dynamic_output_shape in tags:
+    value = node.meta.get("val")
+    sizes = value.shape if isinstance(value, torch.Tensor) else [value]
+    if any(isinstance(size, torch.SymInt | torch.SymFloat | torch.SymBool) for size in sizes):
         raise NotCompilable(
             f"{node.target} needs a tensor's value on the host, as .item() and boolean masks do; "
             "torch.where does not"

@@ -129,7 +129,7 @@ class _Warmup:
             return state
         step = largest_step_size(kernel._step_size_in(state), all_steps)
         for halvings in range(4, -1, -1):
-            region, filled = site.region(kernel._euler_step(step), symmetric=kernel._adjusted)
+            region, filled = site.region(kernel, step)
             # The mean curvature can hide a stiff tail, in which the step has to be stable too.
             if filled < 0.9 or state.step_size is None or kernel._adjusted or not halvings:
                 break
@@ -159,7 +159,7 @@ class _Warmup:
         return state
 
     def _check_equilibrium(self, cloud: Cloud, site: Site) -> None:
-        if self.pilot.touched or self._has_support():
+        if self.pilot.touched or self._has_support() or site.meets_a_wall():
             return  # A boundary does part of the confining, which these checks do not count.
         if (heavy := site.heavy_tailed_coordinate()) is not None:
             warn(

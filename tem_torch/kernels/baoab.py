@@ -24,6 +24,9 @@ class BAOAB(Kernel):
     """
 
     _needs_potential = True
+    # Momentum carries a chain through the whole region, so all of it must be stable, not just
+    # the way back from its boundary.
+    _region_caution = 4.0
 
     def __init__(
         self,
@@ -57,8 +60,10 @@ class BAOAB(Kernel):
     def _refresh(self, process: Process, x: torch.Tensor, memory: Memory) -> Memory:
         if memory:
             return memory
-        temperature = process.timetable.rates_at(process.state.step).temperature
-        return (temperature.sqrt() * process.dynamics.colour(process.fresh_normals()),)
+        rates, dynamics = process.timetable.rates_at(process.state.step), process.dynamics
+        thermal = rates.temperature.sqrt() * dynamics.colour(process.fresh_normals())
+        # No step comes before the first, so only half of the first kick is due.
+        return (thermal - rates.size / 2 * dynamics.force(x).drift,)
 
     def _euler_step(self, step_size: float) -> float:
         return step_size**2 / 2

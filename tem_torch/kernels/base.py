@@ -54,6 +54,8 @@ class Kernel(abc.ABC):
     _adjusted: ClassVar[bool] = False
     _needs_potential: ClassVar[bool] = False
     _extra_normals: ClassVar[int] = 0
+    # The automatic region is sized for a step this many times `_euler_step`.
+    _region_caution: ClassVar[float] = 1.0
     # What warm-up aims at, for an adjusted kernel.
     _target_acceptance: ClassVar[float] = 0.6
 

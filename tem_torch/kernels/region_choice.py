@@ -49,7 +49,7 @@ def with_region(
         pilot.approach(temperature, _PILOT_SPEED * euler_step, _LONGEST_APPROACH)
         cloud = pilot.survey(temperature, _PILOT_SPEED * euler_step, _SURVEY_STEPS)
         site = Site(pilot, cloud, x)
-        region, _ = site.region(euler_step, symmetric=kernel._adjusted)
+        region, _ = site.region(kernel, step_size)
         if not kernel._adjusted:
             site.check_stability(euler_step, step_size)
     if warming:
@@ -77,8 +77,9 @@ class Site:
         self.temperature = cloud.temperature.median()
         self.farthest_start = self._offsets(start).abs().nan_to_num().max().item()
 
-    def region(self, euler_step: float, *, symmetric: bool) -> tuple[Region, float]:
+    def region(self, kernel: "Kernel", step_size: float) -> tuple[Region, float]:
         """The region, and how far out in it the bulk reaches, where 1 is its boundary."""
+        euler_step = kernel._euler_step(step_size) * kernel._region_caution
         nearest = self._noise_length(euler_step)
         farthest = max(nearest * _SCANNED_RANGE, 4 * self.farthest_start)
         farthest = min(farthest, torch.finfo(self.center.dtype).max / 8)
@@ -90,7 +91,7 @@ class Site:
         at_home = self.pilot.settled(self.temperature) & (self.pilot.size >= euler_step)
         if filled > 2 or (automatic.reach(shape, self._offsets(self.pilot.x[at_home])) > 2).any():
             shape = automatic.covering(shape, self._offsets(self.pilot.x[at_home]))
-        shape = automatic.evened(shape, symmetric)
+        shape = automatic.evened(shape, symmetric=kernel._adjusted)
         return automatic.as_region(shape, self.center, self.scale), filled
 
     def signs(self) -> torch.Tensor:
@@ -118,6 +119,14 @@ class Site:
                 'it, or use step_size="auto".',
                 ConvergenceWarning,
             )
+
+    def meets_a_wall(self) -> bool:
+        """Whether the energy stops being finite just beyond the bulk."""
+        signs = self.signs()
+        offsets = torch.cat([signs, -signs]) * 1.5 * self.bulk.abs().amax(0)
+        return not all(
+            self._force_at(rows).isfinite().all() for rows in offsets.split(len(self.rows))
+        )
 
     def heavy_tailed_coordinate(self) -> int | None:
         """A coordinate in which the density falls off no faster than a power, far from the bulk."""
