@@ -15,10 +15,10 @@ demo: $(READY)
 	$(BIN)/python samplers/rough_potential.py
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 test-slow: $(READY)
-	$(BIN)/pytest --numprocesses 2 -m slow
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -7,6 +7,9 @@ from typing import Any
 
 import torch
 
+# A warning that is yet to be given.
+Finding = tuple[type[Warning], str]
+
 
 class TruncationWarning(UserWarning):
     """The region holds a chain, or cuts off enough of the target to bias the samples."""

@@ -28,6 +28,11 @@ def tensors_of(position: Any) -> list[Any]:
     return [position]
 
 
+def has_values(tensor: torch.Tensor) -> bool:
+    """False for meta and fake tensors, which have a shape and nothing to check."""
+    return not (tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor))
+
+
 def describe_shape(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{k!r}: {describe_shape(v)}" for k, v in value.items()) + "}"
@@ -100,6 +105,8 @@ class Layout:
 def checked_start(x0: Any) -> tuple[Position, torch.dtype]:
     """A private copy of `x0` in float32 or float64, and the dtype that it came in."""
     parts = tensors_of(x0)
+    if isinstance(x0, Mapping) and not all(isinstance(key, str) for key in x0):
+        raise TypeError(f"The keys of x0 must be strings, got {list(x0)}.")
     if not parts or not all(isinstance(part, torch.Tensor) for part in parts):
         raise TypeError(
             "x0 must be a tensor of shape (chains, *event) or a dict of such tensors, got "
@@ -121,7 +128,7 @@ def checked_start(x0: Any) -> tuple[Position, torch.dtype]:
         lambda part: part.detach().to(working, copy=True, memory_format=torch.contiguous_format), x0
     )
     finite = Layout.of(position).flatten(position).isfinite().all(-1)
-    if not finite.is_meta and not finite.all():
+    if has_values(finite) and not finite.all():
         chains = name_chains(~finite)
         raise ValueError(f"x0 is not finite in {chains}. Start every chain at a finite point.")
     return position, dtype

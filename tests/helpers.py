@@ -1,6 +1,13 @@
 """Energies and assertions that many tests use."""
 
+import os
+import socket
+import subprocess
+import sys
+
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import tem_torch as tt
 
@@ -35,3 +42,36 @@ def assert_mean(values, expected, *, resolves, bias=0.0):
 
 def assert_identical(a, b):
     torch.testing.assert_close(a, b, rtol=0, atol=0, equal_nan=True)
+
+
+class NoHost(TorchDispatchMode):
+    """Fails if work on meta tensors meets a CPU tensor, or needs a value on the host."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        tensors = list(filter(torch.is_tensor, tree_leaves((args, kwargs))))
+        if any(tensor.is_meta for tensor in tensors):
+            assert all(tensor.is_meta for tensor in tensors), f"a CPU tensor in {operation}"
+            assert kwargs.get("device") != torch.device("cpu"), "a copy to the host"
+            by_mask = operation is torch.ops.aten.index.Tensor and tensors[1].dtype == torch.bool
+            reads = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+            waits = reads & set(operation.tags) and operation is not torch.ops.aten.index.Tensor
+            assert not (by_mask or waits), f"{operation} waits for the device"
+        return operation(*args, **kwargs)
+
+
+def torchrun(*arguments):
+    """Run two ranks on loopback."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    return subprocess.run(
+        [*launcher, *address, *map(str, arguments)],
+        env=os.environ | loopback | {"OMP_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )

@@ -244,7 +244,7 @@ UNCOMPILABLE = {
 @pytest.mark.parametrize("kind", UNCOMPILABLE)
 def test_what_cannot_be_compiled_runs_eagerly_and_says_why(kind, monkeypatch, compilations):
     kernel = tt.TEM(UNCOMPILABLE[kind](), step_size=0.1, truncation=None)
-    with pytest.raises(RuntimeError, match="compile=True, but compiling failed: ."):
+    with pytest.raises(RuntimeError, match=r"compile=True, but compiling failed: ."):
         tt.sample(kernel, X0, compile=True)
     monkeypatch.setattr("tem_torch.engine.backend._WORTH_COMPILING", 0)
     run = tt.sample(kernel, X0, 3)

@@ -10,6 +10,7 @@ from tem_torch.kernels.process import Process
 _STEP_OVERHEAD = 20_000
 # About 1.5 s of eager work, which is the order of what loading a cached compilation takes.
 _WORTH_COMPILING = 350_000_000
+_RESUMED = "a resumed run keeps its state's backend"
 
 
 @dataclass
@@ -29,10 +30,15 @@ class Backend:
         if compile != "auto":
             raise ValueError(f'compile must be True, False or "auto", got {compile!r}.')
         if resumed == "eager":
-            return cls("eager", "a resumed run keeps its state's backend")
+            return cls("eager", _RESUMED)
         if resumed == "compiled" or steps * (elements + _STEP_OVERHEAD) >= _WORTH_COMPILING:
             return cls("compiled")
         return cls("eager", "the job is too small to repay compiling")
+
+    def keep(self, resumed: str | None) -> None:
+        """Go on with a checkpoint's backend, whatever was asked for, so that draws stay exact."""
+        if resumed not in (None, self.name):
+            self.name, self.reason = str(resumed), _RESUMED if resumed == "eager" else None
 
     def stepper(self, process: Process) -> Stepper:
         if self.name == "eager":

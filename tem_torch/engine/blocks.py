@@ -109,8 +109,8 @@ def is_small(graph: fx.GraphModule) -> bool:
     return all(value.numel() < _SMALLEST_THREADED for value in values if torch.is_tensor(value))
 
 
-def compile_graph(graph: fx.GraphModule, examples: list[torch.Tensor]) -> Compiled:
-    options = _INDUCTOR_OPTIONS | ({"cpp.threads": 1} if is_small(graph) else {})
+def compile_graph(graph: fx.GraphModule, examples: list[torch.Tensor], **options: Any) -> Compiled:
+    options |= _INDUCTOR_OPTIONS | ({"cpp.threads": 1} if is_small(graph) else {})
     bare: list[Compiled] = []
 
     def compile_inner(inner: fx.GraphModule, inputs: Any, **settings: Any) -> Any:

@@ -9,8 +9,9 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
-from tem_torch.engine.blocks import BlockInputs, compiled_block, is_small, tensors_in
+from tem_torch.engine.blocks import BlockInputs, compile_graph, compiled_block, is_small, tensors_in
 from tem_torch.engine.capture import capture
 from tem_torch.engine.recycling import with_recycled_buffers
 from tem_torch.engine.steppers import chunk_length
@@ -34,8 +35,11 @@ class CompiledStepper:
         self.chunk = chunk_length(process, self.block)
         # Vector registers run along the last axis in memory, so that should be the long one.
         self.chains_last = size < 16 <= chains and process.start.device.type == "cpu"
-        on_cpu = process.start.device.type == "cpu"
-        self._generate = portable.normals if on_cpu else _device_normals()
+        noise = process.noise
+        self._generate: Callable[..., torch.Tensor] = portable.normals
+        if noise.device.type != "cpu":
+            shape = self.chunk, chains, (noise.width + 1) // 2
+            self._generate = compiled_normals(*shape, noise.dtype, noise.device)
         timetable, dynamics = process.timetable, process.dynamics
         self._fixed_rates = timetable.rates([0] * self.block) if timetable.constant else None
 
@@ -114,6 +118,16 @@ class CompiledStepper:
         return Carry(self._arranged(carry.position), memory, zeros, carry.failures())
 
 
-@functools.cache
-def _device_normals() -> Callable[..., torch.Tensor]:
-    return torch.compile(portable.normals)
+@functools.lru_cache(maxsize=16)
+def compiled_normals(
+    chunk: int, chains: int, pairs: int, dtype: torch.dtype, device: torch.device
+) -> Callable[..., torch.Tensor]:
+    """`portable.normals` for up to `chunk` steps, as one fused kernel."""
+    address = torch.zeros(5, dtype=torch.int64, device=device)
+    trace = make_fx(
+        lambda address: [portable.normals(address, chunk, chains, pairs, dtype)],
+        tracing_mode="fake",
+    )
+    # Each round of the cipher reads its words three times, so inlining many takes minutes.
+    generate = compile_graph(trace(address), [address], realize_opcount_threshold=12)
+    return lambda address, steps, *_fixed: generate([address])[0][:steps]

@@ -9,10 +9,11 @@ import torch
 from tem_torch.checks import whole_number
 from tem_torch.drift import Function
 from tem_torch.engine.observer import Observer
-from tem_torch.engine.report import Finding, Report, make_report
-from tem_torch.engine.session import session
+from tem_torch.engine.ranks import Alone
+from tem_torch.engine.report import Report, make_report
+from tem_torch.engine.session import own_observer, session
 from tem_torch.engine.summary import sound_chains
-from tem_torch.errors import ConvergenceWarning
+from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.state import ChainState
 from tem_torch.layout import Layout, Position, map_position, tensors_of
@@ -47,15 +48,16 @@ class Estimate:
 class _Sums:
     """Sums of the values over each piece of each chain, as (chains, pieces, values)."""
 
-    def __init__(self, observer: Observer, draws: int) -> None:
+    def __init__(self, observer: Observer, ranks: Alone, chains: int, draws: int) -> None:
         self.observer, self.layout = observer, Layout.of(observer.example)
         like = tensors_of(observer.example)[0]
-        wanted = 1 if len(like) >= _ENOUGH_CHAINS else _PIECES * math.ceil(_BATCHES / len(like))
+        wanted = 1 if chains >= _ENOUGH_CHAINS else _PIECES * math.ceil(_BATCHES / chains)
         self.pieces = min(wanted, draws)
         self.edges = [draws * piece // self.pieces for piece in range(self.pieces + 1)]
         # Apple's GPUs have no float64.
         dtype = torch.float32 if like.device.type == "mps" else torch.float64
-        self.sums = like.new_zeros(len(like), self.pieces, self.layout.size, dtype=dtype)
+        self.sums = like.new_zeros(chains, self.pieces, self.layout.size, dtype=dtype)
+        self.ranks = ranks
         self.seen = self.piece = 0
 
     def add(self, draws: list[torch.Tensor]) -> None:
@@ -64,11 +66,12 @@ class _Sums:
         )
         while values.shape[1]:
             taken = min(values.shape[1], self.edges[self.piece + 1] - self.seen)
-            self.sums[:, self.piece] += values[:, :taken].sum(1)
+            self.sums[self.ranks.rows, self.piece] += values[:, :taken].sum(1)
             values, self.seen = values[:, taken:], self.seen + taken
             self.piece += self.seen == self.edges[self.piece + 1]
 
     def result(self, sound: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, list[Finding]]:
+        self.ranks.fill_rows(self.sums)
         sums = self.sums[sound]
         mean = sums.sum((0, 1)) / (len(sums) * self.seen)
         deviations = sums - sums.new_tensor(self.edges).diff()[:, None] * mean
@@ -101,20 +104,23 @@ def estimate(
     compile: bool | Literal["auto"] = "auto",
     progress: bool | None = None,
     nonfinite: Literal["raise", "flag"] = "raise",
+    distributed: bool = False,
 ) -> Estimate:
     """Average `f(x)` over the chains and over every `thin`-th of `num_steps` steps.
 
+    `num_steps` is rounded down to a multiple of `thin`.
     `f` maps the batch to `(chains, ...)`, or to a dict of such tensors, and should have no side
     effects. The other arguments are those of `sample`.
     """
     thin = whole_number("thin", thin, 1)
-    steps = whole_number("num_steps", num_steps, thin)
+    draws = whole_number("num_steps", num_steps, thin) // thin
     if f is None:
         raise TypeError("f must be a function of x, got None.")
     with session(
         kernel,
         init,
-        steps,
+        draws * thin,
+        thin=thin,
         warmup_steps=warmup_steps,
         seed=seed,
         args=args,
@@ -122,10 +128,12 @@ def estimate(
         compile=compile,
         progress=progress,
         nonfinite=nonfinite,
-    ) as call:
-        sums = _Sums(Observer("f", f, call.job.field.layout, call.state.position), steps // thin)
-        stretch = call.run(thin, sums.add)
+        distributed=distributed,
+    ) as course:
+        job, chains = course.job, len(course.state.nonfinite)
+        sums = _Sums(own_observer("f", f, course), job.ranks, chains, draws)
+        stretch = course.run(sums.add)
         mean, stderr, findings = sums.result(sound_chains(stretch.state.nonfinite, "estimate"))
-        report = make_report(stretch, steps, call.job.backend, findings)
+        report = make_report(stretch, draws * thin, job.backend, findings, job.findings)
     values = [sums.layout.unflatten(each.to(stretch.process.start)) for each in (mean, stderr)]
     return Estimate(values[0], values[1], stretch.state, kernel._filled_in(stretch.state), report)

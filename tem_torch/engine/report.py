@@ -1,16 +1,16 @@
 """Whether a run went well, and the warnings when it did not."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 
 from tem_torch.engine.backend import Backend
 from tem_torch.engine.loop import Stretch
-from tem_torch.errors import ConvergenceWarning, TruncationWarning, name_chains, warn
+from tem_torch.errors import ConvergenceWarning, Finding, TruncationWarning, name_chains, warn
 from tem_torch.kernels.timetable import step_size_at
-
-Finding = tuple[type[Warning], str]
+from tem_torch.layout import has_values
 
 # Cutting a normal's tails at this mass takes about 1% off its variance.
 _MASS_THAT_MATTERS = 1e-3
@@ -30,7 +30,7 @@ class Report:
         acceptance_rate: for each chain; None for unadjusted kernels.
         backend: "eager" or "compiled".
         backend_reason: why the run was eager.
-        warnings: the warnings that these steps gave.
+        warnings: the run's warnings about its samples.
     """
 
     truncated_fraction: torch.Tensor
@@ -57,15 +57,21 @@ class Report:
         return "\n".join([*lines, *(f"warning     {text}" for text in self.warnings)])
 
 
-def make_report(stretch: Stretch, steps: int, backend: Backend, findings: list[Finding]) -> Report:
-    """Check the run, and give its warnings, with those in `findings`."""
+def make_report(
+    stretch: Stretch,
+    steps: int,
+    backend: Backend,
+    findings: list[Finding],
+    given: Sequence[Finding] = (),
+) -> Report:
+    """Check the run, and give its warnings, with those in `findings`. `given` are out already."""
     process, counts, sound = stretch.process, stretch.counts, ~stretch.state.nonfinite
     taken = stretch.failed_at.clamp(1, steps).to(process.start.dtype)
     truncated = counts["truncated"] / taken if "truncated" in counts else torch.zeros_like(taken)
     cut_mass, acceptance, found = 0.0, None, []
     if process.kernel._adjusted:
         acceptance = counts["accepted"] / taken
-    if not sound.is_meta and sound.any():
+    if has_values(sound) and sound.any():
         if acceptance is not None:
             found += _check_proposals(stretch, acceptance, steps)
         elif "truncated" in counts and counts["truncated"].any():
@@ -81,7 +87,7 @@ def make_report(stretch: Stretch, steps: int, backend: Backend, findings: list[F
         acceptance,
         backend.name,
         backend.reason,
-        tuple(message for _, message in found),
+        tuple(message for _, message in (*given, *found)),
     )
 
 

@@ -1,21 +1,22 @@
 """`sample` and its result."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 
+from tem_torch.archive import PathLike
 from tem_torch.checks import whole_number
 from tem_torch.drift import Function
-from tem_torch.engine.memory import require_room
-from tem_torch.engine.observer import Observer
+from tem_torch.engine.draws import Draws
+from tem_torch.engine.fingerprint import settings_of
+from tem_torch.engine.loop import Job
 from tem_torch.engine.report import Report, make_report
-from tem_torch.engine.session import session
+from tem_torch.engine.session import own_observer, session
 from tem_torch.engine.summary import Summary, check_agreement, summarise
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.state import ChainState
-from tem_torch.layout import Position, describe_shape, map_position, tensors_of
+from tem_torch.layout import Position, describe_shape, map_position
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,38 +49,6 @@ class Run:
         return f"Run with samples of shape {describe_shape(self.samples)}\n{self.report}"
 
 
-class _Draws:
-    """The output, allocated once and filled as the run goes."""
-
-    def __init__(self, observer: Observer, count: int, may_fail: bool) -> None:
-        def dtype_of(part: torch.Tensor) -> torch.dtype:
-            return torch.float32 if may_fail and not part.is_floating_point() else part.dtype
-
-        parts = tensors_of(observer.example)
-        require_room(
-            count * sum(part.numel() * dtype_of(part).itemsize for part in parts),
-            parts[0].device,
-            f"num_samples={count} draws of shape {describe_shape(observer.example)}",
-            "Keep fewer with thin=, keep less with observe=, or average with tt.estimate.",
-        )
-        self.observer, self.filled = observer, 0
-        self.samples = map_position(
-            lambda part: part.new_empty(len(part), count, *part.shape[1:], dtype=dtype_of(part)),
-            observer.example,
-        )
-
-    def add(self, draws: list[torch.Tensor]) -> None:
-        rows = slice(self.filled, self.filled + len(draws))
-        map_position(lambda out, new: out[:, rows].copy_(new), self.samples, self.observer(draws))
-        self.filled = rows.stop
-
-    def blank(self, first_lost: torch.Tensor) -> None:
-        """Set each chain's draws to NaN, from the given one on."""
-        lost = torch.arange(self.filled, device=first_lost.device) >= first_lost[:, None]
-        for part in tensors_of(self.samples):
-            part.masked_fill_(lost.reshape(*lost.shape, *[1] * (part.ndim - 2)), math.nan)
-
-
 def sample(
     kernel: Kernel,
     init: Position | ChainState,
@@ -94,6 +63,9 @@ def sample(
     compile: bool | Literal["auto"] = "auto",
     progress: bool | None = None,
     nonfinite: Literal["raise", "flag"] = "raise",
+    checkpoint: PathLike | None = None,
+    distributed: bool = False,
+    samples_device: torch.device | str | None = None,
 ) -> Run:
     """Run a batch of chains. Draw `i` is the state after `warmup_steps + (i + 1)·thin` steps.
 
@@ -112,12 +84,18 @@ def sample(
         compile: "auto" compiles large jobs, and runs eagerly if that fails; True raises then.
         progress: a progress bar; by default, only once a run has lasted some seconds.
         nonfinite: "raise" a `DivergenceError`, or "flag" the chain and make its later draws NaN.
+        checkpoint: a file to save the run in as it goes, beside `<checkpoint>.draws`. The same
+            call, made again, carries on from it.
+        distributed: shard the chains over the ranks of `torch.distributed`. Every rank makes the
+            same call, with the whole batch, and gets the whole result.
+        samples_device: where the draws are kept; by default, where the chains run.
     """
     count, thin = whole_number("num_samples", num_samples, 1), whole_number("thin", thin, 1)
     with session(
         kernel,
         init,
         count * thin,
+        thin=thin,
         warmup_steps=warmup_steps,
         seed=seed,
         args=args,
@@ -125,14 +103,40 @@ def sample(
         compile=compile,
         progress=progress,
         nonfinite=nonfinite,
-    ) as call:
-        observer = Observer("observe", observe, call.job.field.layout, call.state.position)
-        draws = _Draws(observer, count, may_fail=nonfinite == "flag")
-        stretch = call.run(thin, draws.add)
-        if nonfinite == "flag":
+        distributed=distributed,
+    ) as course:
+        job, start, flags = course.job, course.state, nonfinite == "flag"
+        observer = own_observer("observe", observe, course)
+        with job.ranks.together():
+            draws = Draws(observer, job.ranks, len(start.nonfinite), count, flags, samples_device)
+        if checkpoint is not None:
+            settings = settings_of(
+                kernel,
+                start,
+                course.all_steps,
+                num_samples=count,
+                thin=thin,
+                warmup_steps=course.warmup_steps,
+                args=args,
+                chain_args=chain_args,
+                nonfinite=nonfinite,
+                observe=map_position(
+                    lambda part: part.new_empty(0, *part.shape[2:]), draws.samples
+                ),
+            )
+            course.keep_in(checkpoint, draws, settings, seed)
+        del start
+        stretch = course.run(draws.add)
+        draws.exchange()
+        if flags:
             draws.blank(stretch.failed_at // thin)
-        findings = []
-        if call.expects_agreement():
-            findings = check_agreement(draws.samples, stretch.state.nonfinite)
-        report = make_report(stretch, call.steps, call.job.backend, findings)
+        findings = check_agreement(draws.samples, stretch.state.nonfinite) if _one_law(job) else []
+        report = make_report(stretch, count * thin, job.backend, findings, job.findings)
     return Run(draws.samples, stretch.state, kernel._filled_in(stretch.state), report)
+
+
+def _one_law(job: Job) -> bool:
+    """Whether all chains sample one law throughout, so that comparing them means something."""
+    temperature = job.kernel.temperature
+    steady = temperature is None or (isinstance(temperature, float) and temperature > 0)
+    return steady and not job.field.chain_args

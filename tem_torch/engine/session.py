@@ -1,4 +1,4 @@
-"""The course of a call that `sample` and `estimate` share: checks, warm-up, steps, report."""
+"""The set-up that `sample` and `estimate` share."""
 
 import contextlib
 import dataclasses
@@ -7,50 +7,22 @@ from typing import Any
 
 from tem_torch.checks import whole_number
 from tem_torch.engine.backend import Backend
-from tem_torch.engine.loop import Job, Sink, Stretch
-from tem_torch.engine.warmup import DEFAULT_WARMUP, SHORTEST_WARMUP, adapt
+from tem_torch.engine.course import Course
+from tem_torch.engine.fingerprint import settings_of
+from tem_torch.engine.loop import Job
+from tem_torch.engine.observer import Observer
+from tem_torch.engine.ranks import Alone, Ranks
+from tem_torch.engine.warmup import DEFAULT_WARMUP, SHORTEST_WARMUP
 from tem_torch.errors import name_chains
 from tem_torch.kernels.base import Kernel
-from tem_torch.kernels.dynamics import HEALTHY
 from tem_torch.kernels.process import bound_field
-from tem_torch.kernels.region_choice import with_region
 from tem_torch.kernels.state import ChainState
+from tem_torch.layout import has_values, map_position
 from tem_torch.noise import resolve_seed
 
 _BAR_DELAY_SECONDS = 3
 # Shorter runs than this, in steps times elements, are over before a bar would show.
 _WORTH_A_BAR = 10**7
-
-
-@dataclasses.dataclass
-class Session:
-    job: Job
-    state: ChainState
-    warmup_steps: int
-    steps: int
-
-    def run(self, thin: int, sink: Sink) -> Stretch:
-        """Warm up, then take the steps that count."""
-        job, state = self.job, self.state
-        warm = state.step + self.warmup_steps
-        all_steps = range(state.step, warm + self.steps)
-        if len(all_steps) >= HEALTHY:
-            raise ValueError(
-                f"One call takes fewer than 2**31 steps, got {len(all_steps)}. Split the run, and "
-                "carry on from run.state."
-            )
-        if job.kernel._unlearnt(state):
-            state = adapt(job, state, self.warmup_steps, all_steps)
-        state = with_region(job.kernel, state, job.field, all_steps, warming=self.warmup_steps > 0)
-        if warm > state.step:
-            state = job.advance(state, warm - state.step).state
-        return job.advance(state, self.steps, thin=thin, sink=sink)
-
-    def expects_agreement(self) -> bool:
-        """Whether all chains sample one law throughout, so that comparing them means something."""
-        temperature = self.job.kernel.temperature
-        one_law = temperature is None or (isinstance(temperature, float) and temperature > 0)
-        return one_law and not self.job.field.chain_args
 
 
 @contextlib.contextmanager
@@ -59,6 +31,7 @@ def session(
     init: Any,
     steps: int,
     *,
+    thin: int,
     warmup_steps: int | str,
     seed: int | None,
     args: Any,
@@ -66,7 +39,9 @@ def session(
     compile: bool | str,
     progress: bool | None,
     nonfinite: str,
-) -> Iterator[Session]:
+    distributed: bool,
+) -> Iterator[Course]:
+    """Check a call's arguments, and set up the context that its course runs in."""
     if not isinstance(kernel, Kernel):
         raise TypeError(
             f"kernel must be a kernel such as tt.TEM(potential=U), got {type(kernel).__name__}."
@@ -75,12 +50,37 @@ def session(
         raise ValueError(f'nonfinite must be "raise" or "flag", got {nonfinite!r}.')
     state = _first_state(kernel, init, seed, nonfinite)
     warmup = _warmup_length(kernel, state, warmup_steps)
+    chains = len(state.nonfinite)
+    ranks = Ranks(chains, state.nonfinite.device) if distributed else Alone()
+    if distributed:
+        call = {"warmup_steps": warmup, "num_steps": steps, "thin": thin, "nonfinite": nonfinite}
+        all_steps = range(state.step, state.step + warmup + steps)
+        _require_agreement(ranks, settings_of(kernel, state, all_steps, seed=seed, **call))
+        state = dataclasses.replace(state, seed=ranks.collect(state.seed)[0])
     with bound_field(kernel, state, args, chain_args) as field:
-        elements = len(state.nonfinite) * field.layout.size
+        elements = chains * field.layout.size
         backend = Backend.choose(compile, state.backend, warmup + steps, elements)
-        with _progress_bar(progress, warmup + steps, elements) as update:
-            job = Job(kernel, field, backend, nonfinite == "raise", update)
-            yield Session(job, state, warmup, steps)
+        with _progress_bar(progress if ranks.leads else False, warmup + steps, elements) as update:
+            job = Job(kernel, ranks.own_field(field), backend, nonfinite == "raise", update, ranks)
+            yield Course(job, state, warmup, steps, thin)
+
+
+def own_observer(name: str, function: Any, course: Course) -> Observer:
+    """`function` for this rank's chains."""
+    job = course.job
+    with job.ranks.together():
+        start = map_position(lambda batch: batch[job.ranks.rows], course.state.position)
+        return Observer(name, function, job.field.layout, start)
+
+
+def _require_agreement(ranks: Alone, settings: dict[str, str]) -> None:
+    everyone = ranks.collect(settings)
+    for name in everyone[0]:
+        if len({each.get(name) for each in everyone}) > 1:
+            raise ValueError(
+                f"distributed=True needs the same call on every rank, but {name} differs. Give "
+                "every rank the whole batch, and seed it if it is random."
+            )
 
 
 def _first_state(kernel: Kernel, init: Any, seed: int | None, nonfinite: str) -> ChainState:
@@ -88,7 +88,7 @@ def _first_state(kernel: Kernel, init: Any, seed: int | None, nonfinite: str) ->
         if isinstance(getattr(init, "state", None), ChainState):
             raise TypeError("To carry on from a run, pass run.state.")
         return kernel.init(init, seed)
-    if nonfinite == "raise" and init.nonfinite.any():
+    if nonfinite == "raise" and has_values(init.nonfinite) and init.nonfinite.any():
         flagged = name_chains(init.nonfinite)
         raise ValueError(f'This state has failed {flagged}. Carry on with nonfinite="flag".')
     state = kernel._adopt(init)

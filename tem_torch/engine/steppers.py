@@ -12,7 +12,7 @@ from tem_torch.kernels.process import Process
 # Noise is drawn for many steps at once, but on the CPU no more than stays in cache.
 _NORMALS_A_CHUNK = {"cpu": 2**18}
 _NORMALS_A_DEVICE_CHUNK = 2**22
-_LONGEST_CHUNK = 1024
+_LONGEST_CHUNK = 256
 
 
 class Stepper(Protocol):
@@ -28,11 +28,12 @@ class Stepper(Protocol):
         ...
 
 
-def chunk_length(process: Process, multiple: int = 1) -> int:
+def chunk_length(process: Process, shortest: int = 1) -> int:
+    """A power of two, so that chunks, blocks and the stretches between checks all nest."""
     noise = process.noise
     budget = _NORMALS_A_CHUNK.get(noise.device.type, _NORMALS_A_DEVICE_CHUNK)
-    steps = min(_LONGEST_CHUNK, budget // (noise.chains * noise.width))
-    return max(1, steps // multiple) * multiple
+    steps = min(_LONGEST_CHUNK, max(shortest, budget // (noise.chains * noise.width)))
+    return 1 << steps.bit_length() - 1
 
 
 class EagerStepper:

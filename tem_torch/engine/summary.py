@@ -6,9 +6,8 @@ from typing import Any
 
 import torch
 
-from tem_torch.engine.report import Finding
-from tem_torch.errors import ConvergenceWarning, name_chains, warn
-from tem_torch.layout import Layout, Position, map_position, tensors_of
+from tem_torch.errors import ConvergenceWarning, Finding, name_chains, warn
+from tem_torch.layout import Layout, Position, has_values, map_position, tensors_of
 
 _FEWEST_DRAWS = 4
 _DRAWS_TO_TELL = 100
@@ -109,7 +108,7 @@ def summarise(samples: Position, nonfinite: torch.Tensor) -> Summary:
 def check_agreement(samples: Position, nonfinite: torch.Tensor) -> list[Finding]:
     """A finding if split R-hat is high. Large runs are checked on a regular subset."""
     chains, draws = tensors_of(samples)[0].shape[:2]
-    if draws < _DRAWS_TO_TELL or nonfinite.is_meta or nonfinite.all():
+    if draws < _DRAWS_TO_TELL or not has_values(nonfinite) or nonfinite.all():
         return []
     from pyro.ops.stats import split_gelman_rubin
 

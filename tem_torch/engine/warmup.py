@@ -6,14 +6,16 @@ learning after each. The settings are then frozen, and the kernel itself takes t
 
 import dataclasses
 import math
+from collections.abc import Callable
 from statistics import NormalDist, fmean
+from typing import Any
 
 import torch
 
 from tem_torch.diffusion import Geometry
 from tem_torch.engine import tuning
 from tem_torch.engine.loop import Job
-from tem_torch.errors import ConvergenceWarning, warn
+from tem_torch.errors import ConvergenceWarning
 from tem_torch.kernels.pilot import LARGEST_STEP, Cloud, Pilot
 from tem_torch.kernels.process import Process
 from tem_torch.kernels.region_choice import Site
@@ -33,14 +35,29 @@ _WINDOW_WEIGHTS = (1, 1, 1, 2, 3, 5, 7)
 # h·λ while exploring: a bias of about 14%, for time passing a dozen times faster than at 1%.
 _EXPLORING_STRAIN = 0.25
 _ACCEPTANCE_WINDOWS = 12
+_PILOT_STATE = ("x", "force", "size", "steps_taken", "touched")
 
 
-def adapt(job: Job, state: ChainState, warmup_steps: int, all_steps: range) -> ChainState:
-    """Learn the automatic settings, in part of the warm-up. The state counts the steps used."""
+# The pilot between two windows, as plain values and tensors.
+Snapshot = dict[str, Any]
+
+
+def adapt(
+    job: Job,
+    state: ChainState,
+    warmup_steps: int,
+    all_steps: range,
+    resumed: Snapshot | None = None,
+    offer: Callable[[Snapshot], None] = lambda _snapshot: None,
+) -> ChainState:
+    """Learn the automatic settings, in part of the warm-up. The state counts the steps used.
+
+    Before each window, `offer` gets a snapshot that a later call can be `resumed` from.
+    """
     warmup = _Warmup(job, state, warmup_steps)
     if not warmup.pilot.alive.any():
         return warmup.doomed_state()
-    cloud = warmup.explore()
+    cloud = warmup.explore(resumed or warmup.approach(), offer)
     return warmup.freeze(cloud, all_steps)
 
 
@@ -61,14 +78,28 @@ class _Warmup:
         self.pilot = Pilot(job.field, geometry, x, state.seed, ~state.nonfinite, self._boundary())
         self._temperature()
 
-    def explore(self) -> Cloud:
+    def approach(self) -> Snapshot:
         pilot = self.pilot
         pilot.approach(self._temperature(), self._support_step(), int(_APPROACH * self.length))
-        self.job.progress(pilot.steps_taken)
         remaining = int(_EXPLORATION * self.length) - pilot.steps_taken
+        return self._snapshot(0, remaining, pilot.size[pilot.alive].median().item())
+
+    def _snapshot(self, windows_done: int, remaining: int, step: float) -> Snapshot:
+        pilot = {name: getattr(self.pilot, name) for name in _PILOT_STATE}
+        plan = {"windows_done": windows_done, "remaining": remaining, "step": step}
+        return {"pilot": pilot, "matrix": self.matrix, **plan}
+
+    def explore(self, start: Snapshot, offer: Callable[[Snapshot], None]) -> Cloud:
+        pilot, remaining, step = self.pilot, start["remaining"], start["step"]
+        self.matrix = start["matrix"]
+        if self.form and start["windows_done"]:
+            pilot.geometry = Geometry.preconditioned(self.matrix, pilot.x)
+        for name, value in start["pilot"].items():
+            setattr(pilot, name, value.to(pilot.x.device) if torch.is_tensor(value) else value)
+        self.job.progress(pilot.steps_taken)
         weights = _WINDOW_WEIGHTS if remaining >= 160 else (1, 1, 2)
-        step = pilot.size[pilot.alive].median().item()
-        for window, weight in enumerate(weights, 1):
+        for window, weight in list(enumerate(weights, 1))[start["windows_done"] :]:
+            offer(self._snapshot(window - 1, remaining, step))
             steps = remaining * weight // sum(weights)
             cloud = pilot.survey(self._temperature(), min(step, self._support_step()), steps)
             self.job.progress(steps)
@@ -135,7 +166,7 @@ class _Warmup:
                 break
             step /= 2
         if state.step_size is None and not kernel._adjusted:
-            site.check_stability(kernel._euler_step(step), step)
+            site.check_stability(kernel._euler_step(step), step, self.job.note)
         tuned = None if state.step_size is None else step
         return dataclasses.replace(state, step_size=tuned, region=region, _region_step=step)
 
@@ -162,7 +193,7 @@ class _Warmup:
         if self.pilot.touched or self._has_support() or site.meets_a_wall():
             return  # A boundary does part of the confining, which these checks do not count.
         if (heavy := site.heavy_tailed_coordinate()) is not None:
-            warn(
+            self.job.note(
                 f"The target is heavy-tailed or improper in {self.layout.name_coordinate(heavy)}: "
                 "far out, the drift fades like 1/|x| or faster. Langevin chains reach such tails "
                 "very slowly, so variances come out too small. Trust central quantiles only, or "
@@ -171,7 +202,7 @@ class _Warmup:
             )
         elif unsettled := tuning.least_settled(cloud, self.pilot.geometry):
             learnt = "" if self.kernel.drift else ', or use preconditioner="diag" or "dense"'
-            warn(
+            self.job.note(
                 f"Warm-up did not reach equilibrium: {self.layout.name_coordinate(unsettled[0])} "
                 f"shows {max(unsettled[1], 0):.0%} of the spread that its drift calls for. The "
                 f"target is badly scaled, far away or improper. Raise warmup_steps{learnt}.",

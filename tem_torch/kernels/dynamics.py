@@ -14,6 +14,7 @@ import torch
 
 from tem_torch.diffusion import Geometry, transform
 from tem_torch.drift import Force
+from tem_torch.layout import has_values
 from tem_torch.truncation.projections import BoxReflection, Projection
 
 Memory = tuple[torch.Tensor, ...]
@@ -137,7 +138,7 @@ class Carry(NamedTuple):
 
     def first_failure(self) -> int | None:
         """The earliest step of this run that failed. Chains flagged before it are `SKIPPED`."""
-        if self.failed_at is None or self.failed_at.is_meta:
+        if self.failed_at is None or not has_values(self.failed_at):
             return None
         if (first := int(self.failed_at.min())) == SKIPPED:
             first = int(self.failed_at.masked_fill(self.failed_at == SKIPPED, HEALTHY).min())

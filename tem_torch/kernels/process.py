@@ -14,7 +14,7 @@ from tem_torch.isolation import plain_arguments, plain_torch, steady_layers
 from tem_torch.kernels.dynamics import HEALTHY, SKIPPED, Carry, Counts, Dynamics, Step, checked_step
 from tem_torch.kernels.state import ChainState
 from tem_torch.kernels.timetable import Timetable
-from tem_torch.layout import Layout, describe_shape, tensors_of
+from tem_torch.layout import Layout, describe_shape, has_values, tensors_of
 from tem_torch.noise import Noise, Stream
 from tem_torch.truncation.growth import GrowthBound
 from tem_torch.truncation.projections import BoxReflection, whole_space
@@ -54,7 +54,9 @@ def bound_field(
 class Process:
     """All that is needed to take steps from `state`, whose automatic settings must be filled in."""
 
-    def __init__(self, kernel: "Kernel", state: ChainState, field: Field) -> None:
+    def __init__(
+        self, kernel: "Kernel", state: ChainState, field: Field, first_chain: int = 0
+    ) -> None:
         self.kernel, self.state, self.field, self.layout = kernel, state, field, field.layout
         self.start = x = self.layout.flatten(state.position)
         self.region = kernel._region_in(state)
@@ -62,7 +64,7 @@ class Process:
         projection = self.region._projection(self.layout, x) if self.region else whole_space(x)
         if isinstance(projection, BoxReflection):
             _require_diagonal(geometry)
-        constants = tuple(map(x.new_tensor, kernel._constants()))
+        constants = tuple(x.new_full((), constant) for constant in kernel._constants())
         peek = x.device.type == "cpu"
         self.dynamics = Dynamics(field, geometry, projection, constants, peek=peek)
         self.timetable = Timetable(
@@ -73,7 +75,7 @@ class Process:
             allow_zero_temperature=not kernel._adjusted,
         )
         width = geometry.noise_width(self.layout.size) + kernel._extra_normals
-        self.noise = Noise(state.seed, len(x), width, x.dtype, x.device)
+        self.noise = Noise(state.seed, len(x), width, x.dtype, x.device, first_chain=first_chain)
 
     def begin(self) -> Carry:
         """The carry that the first step starts from."""
@@ -87,7 +89,7 @@ class Process:
         return Carry(x, memory, {}, failed_at)
 
     def check_growth_bound(self) -> None:
-        if isinstance(self.region, GrowthBound) and not self.start.is_meta:
+        if isinstance(self.region, GrowthBound) and has_values(self.start):
             drift = self.dynamics.force(torch.zeros_like(self.start)).drift
             norm = torch.linalg.vector_norm(drift, dim=-1)
             # Autograd through a norm gives NaN at exactly 0, which says nothing about b(0).
@@ -148,7 +150,8 @@ class Process:
 
 
 def _require_diagonal(geometry: Geometry) -> None:
-    if geometry.colour is not None and not is_diagonal(covariance_of(geometry.colour)):
+    colour = geometry.colour
+    if colour is not None and has_values(colour) and not is_diagonal(covariance_of(colour)):
         raise ValueError(
             "Box(support=True) needs uncorrelated noise, because reflecting correlated noise at a "
             "wall changes the target. Use a diagonal diffusion or preconditioner, or transform "

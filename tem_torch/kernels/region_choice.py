@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
@@ -29,7 +30,13 @@ _STEEPEST_HEAVY_TAIL = 30
 
 
 def with_region(
-    kernel: "Kernel", state: ChainState, field: Field, steps: range, *, warming: bool = False
+    kernel: "Kernel",
+    state: ChainState,
+    field: Field,
+    steps: range,
+    *,
+    warming: bool = False,
+    note: Callable[[str, type[Warning]], None] = warn,
 ) -> ChainState:
     """`state` with a region that is stable for all of `steps`.
 
@@ -51,7 +58,7 @@ def with_region(
         site = Site(pilot, cloud, x)
         region, _ = site.region(kernel, step_size)
         if not kernel._adjusted:
-            site.check_stability(euler_step, step_size)
+            site.check_stability(euler_step, step_size, note)
     if warming:
         radius = Timetable(1.0, None, region, x).rates_at(0).radius
         _, contact = region._projection(field.layout, x).confine(x, torch.zeros_like(x), radius)
@@ -102,7 +109,9 @@ class Site:
         """`b(centre + offset) − b(centre)`."""
         return self._whitened_drift(self._force_at(offsets) - self.base[self.rows[: len(offsets)]])
 
-    def check_stability(self, euler_step: float, step_size: float) -> None:
+    def check_stability(
+        self, euler_step: float, step_size: float, note: Callable[[str, type[Warning]], None]
+    ) -> None:
         """Warn if the step is unstable in the bulk itself, where no region can help."""
         pilot, length = self.pilot, self._noise_length(euler_step)
         direction = pilot.probe_noise(len(pilot.x))
@@ -113,7 +122,7 @@ class Site:
             curvature, direction = -(direction * change).sum(-1), change.nan_to_num(0, 0, 0)
         strain = euler_step * curvature[pilot.alive].nanmedian().item()
         if strain > 2:
-            warn(
+            note(
                 f"step_size={step_size:g} is unstable in the bulk of the target, where the "
                 f"curvature is about {strain / euler_step:.3g}, and no region can mend that. Lower "
                 'it, or use step_size="auto".',

@@ -57,6 +57,8 @@ class Timetable:
         self.region = region
         self.chains, self.dtype, self.device = len(like), like.dtype, like.device
         self.allow_zero_temperature = allow_zero_temperature
+        # The chains that rates are wanted for.
+        self.rows = slice(None)
         self.constant = not (callable(step_size) or callable(temperature))
 
     def rates(self, steps: Sequence[int]) -> Rates:
@@ -70,11 +72,13 @@ class Timetable:
             temperature = size.new_tensor(temperatures)
             noise_scale = (2 * temperature * size).sqrt()
         else:
-            ones = size.new_ones(self.chains, 1)
-            temperature = torch.stack([(ones.T * each).T for each in temperatures]).contiguous()
+            ones = size.new_ones(self.chains)
+            temperature = torch.stack([(ones * each)[self.rows, None] for each in temperatures])
             noise_scale = (2 * temperature * size[:, None, None]).sqrt()
         columns = size, temperature, noise_scale, radius
-        return Rates(*(column.to(self.dtype).to(self.device) for column in columns))
+        return Rates(
+            *(column.to(self.dtype).to(self.device, non_blocking=True) for column in columns)
+        )
 
     def rates_at(self, step: int) -> Rates:
         return Rates(*(column[0] for column in self.rates([step])))

@@ -69,7 +69,8 @@ class Noise:
             out = out.mT if chains_last else out
             cpu.fill(out, address, self.first_chain)
         else:
-            words = torch.tensor([*address, self.first_chain], device=self.device)
+            words = torch.tensor([*address, self.first_chain], device="cpu")
+            words = words.to(self.device, non_blocking=True)
             out = generate(words, steps, self.chains, pairs, self.dtype)
             out = out.mT.contiguous().mT if chains_last else out
         return out[..., : self.width] if self.width % 2 else out

@@ -10,7 +10,7 @@ import torch
 
 from tem_torch.checks import real_number, real_tensor
 from tem_torch.diffusion import check_dimension, inverse
-from tem_torch.layout import Layout, Position, map_position, tensors_of
+from tem_torch.layout import Layout, Position, has_values, map_position, tensors_of
 from tem_torch.truncation.projections import (
     BallProjection,
     BoxProjection,
@@ -86,7 +86,7 @@ def _check_order(low: torch.Tensor, high: torch.Tensor) -> None:
 
 def _walls(region: "Box | WhitenedRegion", layout: Layout, like: torch.Tensor) -> BoxProjection:
     low, high = _flat("low", region.low, layout, like), _flat("high", region.high, layout, like)
-    if isinstance(region.low, Mapping | torch.Tensor) and not like.is_meta:
+    if isinstance(region.low, Mapping | torch.Tensor) and has_values(like):
         _check_order(low, high)
     return BoxProjection(low, high)
 
