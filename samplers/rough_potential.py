@@ -1,7 +1,7 @@
 """The example of Huang and Li (2025): a particle in a rough, radial potential.
 
 Run this file to compare its estimate of E cos|X| with the reference value and to save a figure.
-Copy it to start a sampler of your own.
+It is also a sampler file for `tem-torch sample`. Copy it to start one of your own.
 """
 
 from pathlib import Path
@@ -23,15 +23,15 @@ kernel = tt.TEM(
     truncation=tt.GrowthBound(lambda u: 4 * u + 8, M=16, theta=0.25),
 )
 x0 = torch.tensor([1.0, 0.5]).repeat(2000, 1)
+num_samples, thin = 64, 256
 
 
 def main(figure_path=Path("out/rough_potential.png")):
     from matplotlib.figure import Figure
 
-    draws, thin = 64, 256
-    run = tt.sample(kernel, x0, num_samples=draws, thin=thin, seed=0)
+    run = tt.sample(kernel, x0, num_samples, thin=thin, seed=0)
     values = run.samples.norm(dim=-1).cos()
-    times = torch.arange(1, draws + 1) * thin * kernel.step_size
+    times = torch.arange(1, num_samples + 1) * thin * kernel.step_size
     reference = tt.targets.PaperExample.mean_cos_norm
     error = values[:, -1].std() / len(x0) ** 0.5
     print(run.report)

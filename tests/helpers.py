@@ -56,7 +56,8 @@ class NoHost(TorchDispatchMode):
             by_mask = operation is torch.ops.aten.index.Tensor and tensors[1].dtype == torch.bool
             reads = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
             waits = reads & set(operation.tags) and operation is not torch.ops.aten.index.Tensor
-            assert not (by_mask or waits), f"{operation} waits for the device"
+            assert not by_mask, "a boolean mask waits for the device"
+            assert not waits, f"{operation} waits for the device"
         return operation(*args, **kwargs)
 
 

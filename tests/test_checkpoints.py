@@ -320,7 +320,8 @@ def announce(*arguments, read=checkpoint.Checkpoint.read):
 checkpoint.Checkpoint.read = announce
 kernel = tt.MALA(tt.targets.DoubleWell(10), preconditioner="diag")
 options = dict(thin=20, warmup_steps=4000, seed=3, progress=False, compile=sys.argv[2] == "True")
-run = tt.sample(kernel, torch.full((32, 10), 50.0), int(sys.argv[3]), checkpoint=sys.argv[1], **options)
+x0 = torch.full((32, 10), 50.0)
+run = tt.sample(kernel, x0, int(sys.argv[3]), checkpoint=sys.argv[1], **options)
 torch.save(run.samples, sys.argv[1] + ".result")
 """
 

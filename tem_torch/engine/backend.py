@@ -2,15 +2,50 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
+import torch
+from torch.overrides import TorchFunctionMode
+
+from tem_torch.drift import Field
 from tem_torch.engine.steppers import EagerStepper, Stepper
 from tem_torch.kernels.process import Process
 
-# An eager step costs about as much as `elements + _STEP_OVERHEAD` elements' worth of arithmetic.
-_STEP_OVERHEAD = 20_000
-# About 1.5 s of eager work, which is the order of what loading a cached compilation takes.
-_WORTH_COMPILING = 350_000_000
+# A model of an eager step's cost, in nanoseconds: a price for each operation and each element.
+_OPERATION, _ELEMENT = 3000, 0.25
+# What a step adds to the user's function, as operations on the state.
+_STEP_OPERATIONS = 14
+# Loading the compiler and a cached graph. A job is compiled if running it eagerly costs as much.
+_WORTH_COMPILING = 1.5e9
+# Shorter jobs are judged by the state's size alone, and so do not pay for a trial evaluation.
+_FEWEST_METERED_STEPS = 1000
 _RESUMED = "a resumed run keeps its state's backend"
+
+
+class _Meter(TorchFunctionMode):
+    """Adds up the modelled cost of the operations that run under it."""
+
+    cost = 0.0
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor):
+            sizes = [each.numel() for each in (result, *args) if isinstance(each, torch.Tensor)]
+            self.cost += _OPERATION + _ELEMENT * max(sizes)
+        return result
+
+
+def worth_compiling(steps: int, field: Field, x: torch.Tensor) -> bool:
+    """Judged by the size of the state, and by the operations in one evaluation at `x`."""
+    step = _STEP_OPERATIONS * (_OPERATION + _ELEMENT * x.numel())
+    if steps >= _FEWEST_METERED_STEPS and steps * step < _WORTH_COMPILING:
+        with _Meter() as meter:
+            field.evaluate(x)
+        # Autograd's backward pass costs about twice the forward one.
+        step += meter.cost * (3 if field.vector is None else 1)
+    return steps * step >= _WORTH_COMPILING
 
 
 @dataclass
@@ -22,7 +57,9 @@ class Backend:
     required: bool = False
 
     @classmethod
-    def choose(cls, compile: object, resumed: str | None, steps: int, elements: int) -> "Backend":
+    def choose(
+        cls, compile: object, resumed: str | None, steps: int, field: Field, x: torch.Tensor
+    ) -> "Backend":
         if compile is True:
             return cls("compiled", required=True)
         if compile is False:
@@ -31,7 +68,7 @@ class Backend:
             raise ValueError(f'compile must be True, False or "auto", got {compile!r}.')
         if resumed == "eager":
             return cls("eager", _RESUMED)
-        if resumed == "compiled" or steps * (elements + _STEP_OVERHEAD) >= _WORTH_COMPILING:
+        if resumed == "compiled" or worth_compiling(steps, field, x):
             return cls("compiled")
         return cls("eager", "the job is too small to repay compiling")
 

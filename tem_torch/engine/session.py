@@ -58,10 +58,13 @@ def session(
         _require_agreement(ranks, settings_of(kernel, state, all_steps, seed=seed, **call))
         state = dataclasses.replace(state, seed=ranks.collect(state.seed)[0])
     with bound_field(kernel, state, args, chain_args) as field:
-        elements = chains * field.layout.size
-        backend = Backend.choose(compile, state.backend, warmup + steps, elements)
+        x, own = field.layout.flatten(state.position), ranks.own_field(field)
+        with ranks.together():
+            backend = Backend.choose(compile, state.backend, warmup + steps, own, x[ranks.rows])
+        backend, elements = ranks.collect(backend)[0], x.numel()
+        del x
         with _progress_bar(progress if ranks.leads else False, warmup + steps, elements) as update:
-            job = Job(kernel, ranks.own_field(field), backend, nonfinite == "raise", update, ranks)
+            job = Job(kernel, own, backend, nonfinite == "raise", update, ranks)
             yield Course(job, state, warmup, steps, thin)
 
 

@@ -1,0 +1,151 @@
+"""Steps a second beside BlackJAX, TorchEBM, posteriors, torchsde and loops written by hand."""
+
+import dataclasses
+import math
+import os
+import statistics
+import tempfile
+from pathlib import Path
+
+import torch
+from contestants import BY_HAND, LIBRARIES, OURS, TORCH_LIBRARIES, plain_loop
+from timing import median_ratio, paired_rounds, parser, print_table, seconds
+from workloads import workloads
+
+import tem_torch as tt
+from tem_torch.noise import Noise
+
+CONTESTANTS = OURS | LIBRARIES | BY_HAND
+CHECKED_CHAINS = 128
+
+
+def moments(run, workload):
+    """Each chain's first coordinate and squared norm, after a time of 1."""
+    repeats = math.ceil(CHECKED_CHAINS / len(workload.x0))
+    x = torch.cat([run(round(1 / workload.step_size)).cpu() for _ in range(repeats)]).flatten(1)
+    return torch.stack([x[:, 0], x.square().sum(1)]).double()
+
+
+def check_samples(name, run, workload):
+    if name in LIBRARIES:
+        workload = dataclasses.replace(
+            workload, diffusion=workload.drift and torch.eye(2).to(workload.x0)
+        )
+    found, expected = moments(run, workload), moments(plain_loop(workload), workload)
+    error = ((found.var(1) + expected.var(1)) / found.shape[1]).sqrt()
+    if not ((found.mean(1) - expected.mean(1)).abs() < 4.5 * error).all():
+        raise SystemExit(
+            f"{name} is wrong on {workload.title}: {found.mean(1)}, not {expected.mean(1)}"
+        )
+
+
+def race(workload, rounds):
+    """Seconds a step in each round for each contestant, and our compilation time."""
+    runs = {name: build(workload) for name, build in CONTESTANTS.items()}
+    compilation = seconds(lambda: runs["tem-torch"](1))
+    lengths = {}
+    for name, run in runs.items():
+        check_samples(name, run, workload)
+        # Slow contestants take fewer steps; their cost a step does not depend on the number.
+        lengths[name] = workload.steps
+        if name not in ("tem-torch", "BlackJAX"):
+            lengths[name] = min(workload.steps, round(0.4 * 64 / seconds(lambda run=run: run(64))))
+        run(lengths[name])
+    times = paired_rounds({name: lambda n=name: runs[n](lengths[n]) for name in runs}, rounds)
+    return {name: [t / lengths[name] for t in times[name]] for name in runs}, compilation
+
+
+def fastest(times, names):
+    return min(names, key=lambda name: statistics.median(times[name]))
+
+
+def training_call(workload):
+    runs = {"ours": OURS["tem-torch, eager"](workload), "plain": plain_loop(workload)}
+    times = paired_rounds(
+        {name: lambda run=run: [run(20) for _ in range(10)] for name, run in runs.items()}, 21
+    )
+    return median_ratio(times["ours"], times["plain"])
+
+
+def noise_costs(device):
+    for dtype in torch.float32, torch.float64:
+        noise = Noise(0, 1024, 100, dtype, device)
+        functions = {
+            "ours": lambda noise=noise: [noise.draw(0) for _ in range(50)],
+            "torch": lambda d=dtype: [
+                torch.randn(1024, 100, dtype=d, device=device) for _ in range(50)
+            ],
+        }
+        times = paired_rounds(functions, 7)
+        yield dtype, *(f"{statistics.median(times[name]) / 50 / 102_400e-9:.1f}" for name in times)
+
+
+def save_chart(results, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(2.3 * len(results) + 1.2, 3), layout="constrained")
+    names = list(CONTESTANTS)[::-1]
+    panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
+    for ax, (title, times) in zip(panels, results.items(), strict=True):
+        speeds = [1e-3 / statistics.median(times[name]) for name in names]
+        bars = ax.barh(names, speeds, color=["C0" if name in OURS else "0.7" for name in names])
+        ax.bar_label(bars, fmt="%.3g", padding=2, fontsize=8)
+        ax.set(xticks=[], xlim=(0, 1.25 * max(speeds)))
+        ax.set_title(title, fontsize=9)
+        ax.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.supxlabel("thousands of steps a second", fontsize=9)
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    flags = parser(__doc__)
+    flags.add_argument("--only", nargs="+", metavar="WORKLOAD", help=", ".join(workloads("cpu")))
+    flags.add_argument("--rounds", type=int, default=7)
+    flags.add_argument("--chart", type=Path, default=Path("out/speed.png"))
+    options = flags.parse_args()
+    os.environ["JAX_PLATFORMS"] = options.device.type
+    torch.manual_seed(0)
+    every = workloads(options.device)
+
+    kernel = tt.TEM(drift=torch.neg, diffusion=1, step_size=0.1, truncation=None)
+    first = seconds(lambda: tt.sample(kernel, every["small"].x0, compile=True))
+    print(f"The first compilation on a machine, with an empty cache: {first:.0f} s\n")
+    results, verdicts = {}, []
+    for workload in map(every.get, options.only or every):
+        times, compilation = race(workload, options.rounds)
+        results[workload.title] = times
+        peer, torch_peer = fastest(times, LIBRARIES), fastest(times, TORCH_LIBRARIES)
+        saved = statistics.median(times["tem-torch, eager"]) - statistics.median(times["tem-torch"])
+        verdicts.append(
+            [
+                workload.title,
+                f"{median_ratio(times[peer], times['tem-torch']):.1f}× {peer} (aim: {workload.target}×)",
+                f"{median_ratio(times['plain loop'], times['tem-torch']):.1f}×",
+                f"{median_ratio(times[torch_peer], times['tem-torch, eager']):.2f}× {torch_peer}",
+                f"{compilation:.1f} s",
+                f"{round(compilation / saved, -3):,.0f}" if saved > 0 else "never",
+            ]
+        )
+    rows = [
+        [title, *(f"{statistics.median(each) * 1e6:.4g}" for each in times.values())]
+        for title, times in results.items()
+    ]
+    print_table(["µs a step", *CONTESTANTS], rows)
+    gains = [
+        "Over the fastest library",
+        "Over the plain loop",
+        "Eager, over the fastest torch library",
+    ]
+    print_table(["Workload", *gains, "Compiling", "Steps to repay it"], verdicts)
+    print_table(["ns a normal", "Our stream", "torch.randn"], list(noise_costs(options.device)))
+    print(
+        f"A 20-step eager call with the MLP: {training_call(every['mlp']):.2f}× the plain loop's time"
+    )
+    save_chart(results, options.chart)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+        main()

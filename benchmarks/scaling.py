@@ -1,0 +1,95 @@
+"""Time and working memory as chains, dimensions and steps grow tenfold."""
+
+import ctypes
+import re
+import statistics
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from timing import parser, print_table, seconds
+
+import tem_torch as tt
+
+# Chains, dimensions and steps: each smaller case, and the one ten times its size.
+PAIRS = {
+    "chains": ((10**5, 2, 200), (10**6, 2, 200)),
+    "dimensions": ((16, 10**5, 40), (16, 10**6, 40)),
+    "steps": ((1000, 100, 1000), (1000, 100, 10_000)),
+}
+MODES = {
+    "eager": {"compile": False},
+    "compiled": {"compile": True},
+    "with warm-up": {"compile": False, "warmup_steps": 100},
+}
+
+
+def energy(x):
+    return (x * x * (x * x / 4 + 0.5)).sum(-1)
+
+
+def peak_bytes(function, device):
+    """How far memory rises above where it stands. On the CPU this needs Linux."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        function()
+        return torch.cuda.max_memory_allocated() - before
+
+    def status(name):
+        return 1024 * int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    # Large blocks then go back to the system when freed, so the peak is that of live tensors.
+    libc, mmap_threshold = ctypes.CDLL(None), -3
+    libc.mallopt(mmap_threshold, 2**16)
+    libc.malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    function()
+    return status("VmHWM") - before
+
+
+def measure(chains, size, steps, mode, what, device):
+    x0 = torch.zeros(chains, size, device=device)
+    kernel = tt.TEM(energy, step_size=0.01, truncation=tt.Box(-10, 10))
+    kernel = tt.TEM(energy, preconditioner="diag") if mode == "with warm-up" else kernel
+
+    def run(x0=x0, steps=steps):
+        tt.sample(kernel, x0, thin=steps, seed=0, progress=False, **MODES[mode])
+
+    run(x0[:2, :2] if mode == "with warm-up" else x0, 1)
+    if what == "time":
+        return statistics.median(seconds(run) for _ in range(3))
+    own = peak_bytes(lambda: tt.GradientDrift(energy)(x0), device)
+    return (peak_bytes(run, device) - own - x0.nbytes) / x0.nbytes
+
+
+def main():
+    flags = parser(__doc__)
+    flags.add_argument("--case", nargs=5, metavar=("CHAINS", "D", "STEPS", "MODE", "WHAT"))
+    options = flags.parse_args()
+    if options.case:
+        print(measure(*map(int, options.case[:3]), *options.case[3:], options.device))
+        return
+
+    def apart(*case):
+        command = [sys.executable, __file__, "--device", options.device, "--case", *case]
+        return float(subprocess.check_output(list(map(str, command))))
+
+    rows = []
+    for grown, cases in PAIRS.items():
+        for mode in "eager", "compiled":
+            small, large = (apart(*case, mode, "time") for case in cases)
+            size = "{:,} × {:,}, {:,} steps".format(*cases[1])
+            rows.append([grown, size, mode, f"{large:.2f} s", f"{large / small:.1f}×"])
+    print_table(["Ten times the", "Larger case", "Mode", "Its time", "Over the smaller"], rows)
+    rows = [
+        [f"{case[0]:,} × {case[1]:,}", *(f"{apart(*case, mode, 'memory'):.1f}×" for mode in MODES)]
+        for case in (PAIRS["chains"][1], PAIRS["dimensions"][1])
+    ]
+    print_table(["Working memory, over the state's", *MODES], rows)
+
+
+if __name__ == "__main__":
+    main()

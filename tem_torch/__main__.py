@@ -1,0 +1,3 @@
+from tem_torch.cli import main
+
+raise SystemExit(main())

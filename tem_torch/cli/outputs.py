@@ -1,0 +1,64 @@
+"""The files that the command writes."""
+
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from tem_torch.archive import replacing
+from tem_torch.engine.sampling import Run
+from tem_torch.layout import HALF_DTYPES, Layout, tensors_of
+
+_PLOTTED_COORDINATES = 4
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def check_paths(file: Path, out: Path | None, plot: Path | None, checkpoint: Path | None) -> None:
+    """Refuse, before a long run, a path that could not be written after it."""
+    paths = {
+        "--out": (out, (".npz",)),
+        "--plot": (plot, _PICTURES),
+        "--checkpoint": (checkpoint, ()),
+    }
+    taken = {file.resolve()}
+    for flag, (path, suffixes) in paths.items():
+        if path is None:
+            continue
+        if suffixes and path.suffix.lower() not in suffixes:
+            raise ValueError(f"{flag} must end in {' or '.join(suffixes)}, got {path}.")
+        if path.is_dir() or not os.access(path.resolve().parent, os.W_OK):
+            raise ValueError(f"{flag} {path} must be a file in a writable folder that exists.")
+        if path.resolve() in taken:
+            raise ValueError(f"{flag} {path} is a path that this command already uses.")
+        taken.add(path.resolve())
+
+
+def save_draws(run: Run, path: Path) -> None:
+    """One array `samples`, or one for each key of a dict, as (chain, draw, *event)."""
+    parts = run.samples if isinstance(run.samples, Mapping) else {"samples": run.samples}
+    # np.savez takes names as keywords, and so would misread a variable called "file".
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, part in parts.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, (part.float() if part.dtype in HALF_DTYPES else part).numpy())
+
+
+def save_plot(run: Run, path: Path) -> None:
+    """The traces and the marginal of each of the first coordinates."""
+    from matplotlib.figure import Figure
+
+    from tem_torch import plots
+
+    layout = Layout.of(run.samples, batch_dims=2)
+    rows = min(layout.size, _PLOTTED_COORDINATES)
+    columns = [plots.marginal]
+    if tensors_of(run.samples)[0].shape[1] > 1:
+        columns.insert(0, plots.traces)
+    figure = Figure(figsize=(5 * len(columns), 2.4 * rows), layout="constrained")
+    for coordinate, axes in enumerate(figure.subplots(rows, len(columns), squeeze=False)):
+        for plot, ax in zip(columns, axes, strict=True):
+            plot(run, coordinate=coordinate, ax=ax)
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

@@ -1,0 +1,68 @@
+"""Reads a sampler file: plain Python that defines `kernel`, `x0` and some optional settings."""
+
+import codecs
+import sys
+import types
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils._pytree import tree_map_only
+
+from tem_torch.kernels.base import Kernel
+from tem_torch.layout import checked_start, tensors_of
+
+_OPTIONAL = ("num_samples", "warmup_steps", "thin", "args", "chain_args", "observe", "nonfinite")
+_DEFAULT_DRAWS = 100
+
+
+def load_sampler(path: Path, chains: int | None, device: torch.device | None) -> dict[str, Any]:
+    """The arguments of `sample` that the file gives."""
+    names = _run(path)
+    kernel = names.get("kernel")
+    if not isinstance(kernel, Kernel):
+        found = "it has none" if kernel is None else f"its kernel is a {type(kernel).__name__}"
+        raise ValueError(f"{path} must define kernel = tt.TEM(potential=...) or the like; {found}.")
+    if "x0" not in names:
+        raise ValueError(f"{path} must define x0, the start: a tensor of shape (chains, *event).")
+    checked_start(names["x0"])
+    call = {"num_samples": _DEFAULT_DRAWS, "kernel": kernel, "init": names["x0"]}
+    call |= {name: names[name] for name in _OPTIONAL if name in names}
+    if chains is not None:
+        call = _with_chains(call, chains)
+    if device is not None:
+        for function in kernel.potential, kernel.drift, kernel.gradient:
+            if isinstance(function, nn.Module):
+                function.to(device)
+        call = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), call)
+    return call
+
+
+def _run(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise ValueError(f"{path} is not a file. Give a Python file that defines kernel and x0.")
+    source: bytes | str = path.read_bytes()
+    if isinstance(source, bytes) and source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        source = source.decode("utf-16")  # As PowerShell saves it.
+    # As under `python FILE`, the file can import its neighbours; but it is not `__main__`.
+    sys.path.insert(0, str(path.resolve().parent))
+    module = sys.modules["__sampler__"] = types.ModuleType("__sampler__")
+    module.__file__ = str(path)
+    exec(compile(source, str(path), "exec"), vars(module))
+    return vars(module)
+
+
+def _with_chains(call: dict[str, Any], chains: int) -> dict[str, Any]:
+    """Repeat or cut all that has a row a chain."""
+    given = len(tensors_of(call["init"])[0])
+
+    def resized(batch: torch.Tensor) -> torch.Tensor:
+        # A batch of the wrong length is left for `sample` to refuse.
+        return batch[torch.arange(chains) % given] if batch.shape[:1] == (given,) else batch
+
+    rows = {name: call[name] for name in ("init", "chain_args") if name in call}
+    if isinstance(temperature := call["kernel"].temperature, torch.Tensor):
+        call["kernel"] = call["kernel"].replace(temperature=resized(temperature))
+    resized_rows: dict[str, Any] = tree_map_only(torch.Tensor, resized, rows)
+    return call | resized_rows
