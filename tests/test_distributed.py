@@ -1,5 +1,7 @@
 """Two real processes, with shards of 3 and 4 chains, against one."""
 
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -94,3 +96,10 @@ def test_ranks_that_disagree_or_have_no_chain_are_refused(ranks):
 def test_without_a_process_group_the_error_names_torchrun():
     with pytest.raises(ValueError, match="torchrun"):
         tt.sample(tt.TEM(quadratic), torch.zeros(2, 1), distributed=True)
+
+
+def test_the_example_script():
+    done = torchrun(Path(__file__).parents[1] / "examples" / "many_processes.py")
+    assert done.returncode == 0, done.stderr[-3000:]
+    mean, _, error = done.stdout.split()[2:5]
+    assert abs(float(mean) - 10.46016) < 4 * float(error) < 0.06
