@@ -1,11 +1,12 @@
 """The bias of each scheme, and MALA's exactness."""
 
+import dataclasses
 import math
 
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import sparse, stats
 
 import tem_torch as tt
 
@@ -34,8 +35,8 @@ def test_baoab_is_kick_drift_noise_drift_kick():
         torch.testing.assert_close(draw, x)
 
 
-def squared_norm(Kernel, h, chains, time, d=100):
-    well = tt.targets.DoubleWell(d)
+def squared_norm(Kernel, h, chains, time):
+    well = tt.targets.DoubleWell(100)
     options = {
         "thin": max(1, round(0.04 / h)),
         "warmup_steps": round(3 / h),
@@ -43,7 +44,7 @@ def squared_norm(Kernel, h, chains, time, d=100):
         "progress": False,
     }
     kernel = Kernel(well, step_size=h)
-    x0 = torch.randn(chains, d) * well.variance.float().sqrt()
+    x0 = torch.randn(chains, 100) * well.variance.float().sqrt()
     found = tt.estimate(kernel, x0, lambda x: x.square().sum(-1), round(time / h), **options)
     return found.mean.item(), found.stderr.item()
 
@@ -63,20 +64,41 @@ def test_the_double_well_has_the_known_bias(Kernel, h, expected):
     assert mean == pytest.approx(expected, abs=4 * error + 0.005)
 
 
+def stationary_second_moment(Kernel, h):
+    """E x² of the kernel's own chain on x⁴/4, with no Monte Carlo: its law is iterated on a grid."""
+    grid = torch.linspace(-4, 4, 16_001, dtype=torch.float64)
+    nodes, weights = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(15))
+    points, noise = torch.cartesian_prod(grid, nodes).T[..., None]
+    kernel = Kernel(quartic, step_size=h, truncation=None)
+    if Kernel is tt.TEM:
+        x, moved = points, kernel.step(kernel.init(points), noise=noise)[0].position
+    else:  # Less the half kick that it has had, the position is a Markov chain.
+        x = points + math.sqrt(h / 2) * noise
+        state = dataclasses.replace(kernel.init(x), _memory=(noise,))
+        moved = kernel.step(state, noise=0 * noise)[0].position
+    cell = ((moved[:, 0] + 4) * 2000).clamp(0, 15_999.9)
+    shares = torch.cat([1 - cell.frac(), cell.frac()]) * weights.repeat(2 * 16_001) / weights.sum()
+    source = torch.arange(16_001).repeat_interleave(15).repeat(2)
+    transfer = sparse.csr_matrix((shares, (torch.cat([cell, cell + 1]).long(), source)), (16_001, 16_001))
+    law = (-(grid**4) / 4).softmax(0).numpy()
+    for _ in range(round(8 / h)):
+        law = transfer @ law
+    return law @ (x.view(-1, 15) ** 2 @ weights / weights.sum()).numpy()
+
+
+@pytest.mark.parametrize(("Kernel", "order"), [(tt.TEM, 1), (tt.LeimkuhlerMatthews, 2)])
+def test_the_order_of_the_bias(Kernel, order):
+    steps, truth = (0.06, 0.04, 0.02), 2 * math.gamma(0.75) / math.gamma(0.25)
+    biases = [abs(stationary_second_moment(Kernel, h) - truth) for h in steps]
+    assert np.polyfit(np.log(steps), np.log(biases), 1)[0] == pytest.approx(order, abs=0.15)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("Kernel", "steps", "order"),
-    [(tt.TEM, (0.02, 0.01, 0.005), 1), (tt.LeimkuhlerMatthews, (0.1, 0.07, 0.05), 2)],
-)
-def test_the_order_of_the_bias(Kernel, steps, order):
-    d, truth = (100, 10.46016) if Kernel is tt.TEM else (1, 1.041797)
-    size = {"chains": 512, "time": 60} if Kernel is tt.TEM else {"chains": 2**17, "time": 1000}
-    biases, errors = np.transpose([squared_norm(Kernel, h, d=d, **size) for h in steps]) - [
-        [truth],
-        [0],
-    ]
-    assert (errors < 0.06 * abs(biases)).all()
-    assert np.polyfit(np.log(steps), np.log(abs(biases)), 1)[0] == pytest.approx(order, abs=0.25)
+def test_the_order_of_tems_bias_in_a_hundred_dimensions():
+    steps = 0.02, 0.01, 0.005
+    means, errors = np.transpose([squared_norm(tt.TEM, h, chains=512, time=60) for h in steps])
+    assert (errors < 0.03 * (means - 10.46016)).all()
+    assert np.polyfit(np.log(steps), np.log(means - 10.46016), 1)[0] == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.slow
