@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DEVICE ?= cpu
 BIN := .venv/bin
 READY := .venv/.ready
 
@@ -26,4 +27,9 @@ lint: $(READY)
 	$(BIN)/mypy
 
 bench: $(READY)
-	$(BIN)/python benchmarks/paper_example.py
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	$(BIN)/python benchmarks/peers.py --device $(DEVICE)
+	$(BIN)/python benchmarks/accuracy.py --device $(DEVICE)
+	$(BIN)/python benchmarks/startup.py --device $(DEVICE)
+	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
+	$(BIN)/python benchmarks/wasserstein.py

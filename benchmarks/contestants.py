@@ -76,7 +76,7 @@ def jax_log_density(workload):
 
 
 def blackjax_sgld(workload):
-    """The whole batch in a jitted scan, with the faster of JAX's generators and of two unrollings."""
+    """The whole batch in a jitted scan, with the fastest of two generators and two unrollings."""
     import blackjax
     import jax
     import jax.numpy as jnp

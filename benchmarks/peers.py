@@ -116,13 +116,15 @@ def main():
         times, compilation = race(workload, options.rounds)
         results[workload.title] = times
         peer, torch_peer = fastest(times, LIBRARIES), fastest(times, TORCH_LIBRARIES)
+        over_peer = median_ratio(times[peer], times["tem-torch"])
+        eager_over_peer = median_ratio(times[torch_peer], times["tem-torch, eager"])
         saved = statistics.median(times["tem-torch, eager"]) - statistics.median(times["tem-torch"])
         verdicts.append(
             [
                 workload.title,
-                f"{median_ratio(times[peer], times['tem-torch']):.1f}× {peer} (aim: {workload.target}×)",
+                f"{over_peer:.1f}× {peer} (aim: {workload.target}×)",
                 f"{median_ratio(times['plain loop'], times['tem-torch']):.1f}×",
-                f"{median_ratio(times[torch_peer], times['tem-torch, eager']):.2f}× {torch_peer}",
+                f"{eager_over_peer:.2f}× {torch_peer}",
                 f"{compilation:.1f} s",
                 f"{round(compilation / saved, -3):,.0f}" if saved > 0 else "never",
             ]

@@ -10,7 +10,7 @@ from workloads import workloads
 
 import tem_torch as tt
 from tem_torch.engine import blocks
-from tem_torch.engine.backend import worth_compiling
+from tem_torch.engine.backend import evaluation_cost, worth_compiling
 from tem_torch.kernels.process import bound_field
 
 IMPORT = (
@@ -44,7 +44,10 @@ def switching_point(workload):
     """The fewest steps for which "auto" compiles."""
     kernel, x = workload.kernel(), workload.x0.flatten(1)
     with bound_field(kernel, kernel.init(workload.x0)) as field:
-        return bisect.bisect(range(10**6), False, key=lambda n: worth_compiling(n, field, x))
+        cost = evaluation_cost(field, x)
+    return bisect.bisect(
+        range(10**6), False, key=lambda n: worth_compiling(n, x.numel(), lambda: cost)
+    )
 
 
 def main():

@@ -10,7 +10,9 @@ from test_docs import ROOT, snippets
 
 
 def run(*command, **options):
-    return subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True, **options)
+    return subprocess.run(
+        list(map(str, command)), check=True, capture_output=True, text=True, **options
+    )
 
 
 @pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
@@ -22,7 +24,10 @@ def test_the_readmes_first_example_runs_from_an_install(source, tmp_path):
         (requirement,) = tmp_path.glob("*.whl")
     options = "--no-deps", "--no-build-isolation", "--no-index", "--target", site
     run(sys.executable, "-m", "pip", "install", *options, requirement)
-    assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {"bin", "tem_torch"}
+    assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {
+        "bin",
+        "tem_torch",
+    }
     assert (site / "tem_torch" / "py.typed").exists()
 
     script = snippets(ROOT / "README.md")[0] + "\nprint(tt.__file__)"

@@ -79,7 +79,9 @@ def stationary_second_moment(Kernel, h):
     cell = ((moved[:, 0] + 4) * 2000).clamp(0, 15_999.9)
     shares = torch.cat([1 - cell.frac(), cell.frac()]) * weights.repeat(2 * 16_001) / weights.sum()
     source = torch.arange(16_001).repeat_interleave(15).repeat(2)
-    transfer = sparse.csr_matrix((shares, (torch.cat([cell, cell + 1]).long(), source)), (16_001, 16_001))
+    transfer = sparse.csr_matrix(
+        (shares, (torch.cat([cell, cell + 1]).long(), source)), (16_001, 16_001)
+    )
     law = (-(grid**4) / 4).softmax(0).numpy()
     for _ in range(round(8 / h)):
         law = transfer @ law

@@ -1,6 +1,7 @@
 """Chooses between eager and compiled steps, from the size of the job alone."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,14 +38,18 @@ class _Meter(TorchFunctionMode):
         return result
 
 
-def worth_compiling(steps: int, field: Field, x: torch.Tensor) -> bool:
-    """Judged by the size of the state, and by the operations in one evaluation at `x`."""
-    step = _STEP_OPERATIONS * (_OPERATION + _ELEMENT * x.numel())
+def evaluation_cost(field: Field, x: torch.Tensor) -> float:
+    """The modelled cost of the user's function, from the operations of one call at `x`."""
+    with _Meter() as meter:
+        field.evaluate(x)
+    # Autograd's backward pass costs about twice the forward one.
+    return meter.cost * (3 if field.vector is None else 1)
+
+
+def worth_compiling(steps: int, elements: int, function_cost: Callable[[], float]) -> bool:
+    step = _STEP_OPERATIONS * (_OPERATION + _ELEMENT * elements)
     if steps >= _FEWEST_METERED_STEPS and steps * step < _WORTH_COMPILING:
-        with _Meter() as meter:
-            field.evaluate(x)
-        # Autograd's backward pass costs about twice the forward one.
-        step += meter.cost * (3 if field.vector is None else 1)
+        step += function_cost()
     return steps * step >= _WORTH_COMPILING
 
 
@@ -58,7 +63,12 @@ class Backend:
 
     @classmethod
     def choose(
-        cls, compile: object, resumed: str | None, steps: int, field: Field, x: torch.Tensor
+        cls,
+        compile: object,
+        resumed: str | None,
+        steps: int,
+        elements: int,
+        function_cost: Callable[[], float] = lambda: 0.0,
     ) -> "Backend":
         if compile is True:
             return cls("compiled", required=True)
@@ -68,7 +78,7 @@ class Backend:
             raise ValueError(f'compile must be True, False or "auto", got {compile!r}.')
         if resumed == "eager":
             return cls("eager", _RESUMED)
-        if resumed == "compiled" or worth_compiling(steps, field, x):
+        if resumed == "compiled" or worth_compiling(steps, elements, function_cost):
             return cls("compiled")
         return cls("eager", "the job is too small to repay compiling")
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from tem_torch.checks import whole_number
-from tem_torch.engine.backend import Backend
+from tem_torch.engine.backend import Backend, evaluation_cost
 from tem_torch.engine.course import Course
 from tem_torch.engine.fingerprint import settings_of
 from tem_torch.engine.loop import Job
@@ -58,11 +58,16 @@ def session(
         _require_agreement(ranks, settings_of(kernel, state, all_steps, seed=seed, **call))
         state = dataclasses.replace(state, seed=ranks.collect(state.seed)[0])
     with bound_field(kernel, state, args, chain_args) as field:
-        x, own = field.layout.flatten(state.position), ranks.own_field(field)
+        own, elements = ranks.own_field(field), chains * field.layout.size
+
+        def function_cost() -> float:
+            return evaluation_cost(own, field.layout.flatten(state.position)[ranks.rows])
+
         with ranks.together():
-            backend = Backend.choose(compile, state.backend, warmup + steps, own, x[ranks.rows])
-        backend, elements = ranks.collect(backend)[0], x.numel()
-        del x
+            backend = Backend.choose(
+                compile, state.backend, warmup + steps, elements, function_cost
+            )
+        backend = ranks.collect(backend)[0]
         with _progress_bar(progress if ranks.leads else False, warmup + steps, elements) as update:
             job = Job(kernel, own, backend, nonfinite == "raise", update, ranks)
             yield Course(job, state, warmup, steps, thin)
