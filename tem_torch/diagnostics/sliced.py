@@ -1,0 +1,112 @@
+"""The sliced Wasserstein-1 distance."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch.autograd.function import once_differentiable
+
+from tem_torch.checks import whole_number
+from tem_torch.diagnostics.clouds import Cloud, EventDims, cloud_of, derived_seed, partner
+from tem_torch.diagnostics.line import equal_weights_w1, weighted_w1
+from tem_torch.isolation import plain_torch
+from tem_torch.noise import resolve_seed
+
+_ELEMENTS_AT_ONCE = 2**22
+
+
+def sliced_w1(
+    x: Any,
+    y: Any,
+    num_projections: int = 256,
+    seed: int | None = None,
+    *,
+    x_weights: Any = None,
+    y_weights: Any = None,
+    event_dims: EventDims = None,
+) -> torch.Tensor:
+    """The mean of W1 between the projections of `x` and `y` on random unit directions.
+
+    It is at most `w1`, and differentiable in the samples. Its memory does not grow with
+    `num_projections`. `seed` decides the directions, and the samples of a distribution, which
+    gives as many as `x` has. The other arguments are those of `w1`.
+    """
+    count, seed = whole_number("num_projections", num_projections, 1), resolve_seed(seed)
+    first, second = partner(cloud_of("x", x, event_dims, x_weights), y, event_dims, y_weights, seed)
+    distance: torch.Tensor = _SlicedW1.apply(
+        first.points, second.points, first, second, count, seed
+    )
+    return distance
+
+
+def directions(like: torch.Tensor, count: int, seed: int, points: int) -> Iterator[torch.Tensor]:
+    """`count` unit rows in all, as many at a time as `points` points can be projected on."""
+    size = like.shape[-1]
+    if size == 1:
+        yield like.new_ones(1, 1)
+        return
+    # Drawn singly in float32 on the CPU, they are the same for any batch, dtype and device.
+    generator = torch.Generator().manual_seed(derived_seed(seed, "directions"))
+    at_once = max(1, _ELEMENTS_AT_ONCE // max(points, size))
+    for start in range(0, count, at_once):
+        rows = [
+            torch.randn(size, generator=generator, dtype=torch.float32, device="cpu")
+            for _ in range(min(at_once, count - start))
+        ]
+        yield torch.nn.functional.normalize(torch.stack(rows).to(like), dim=-1)
+
+
+def centered(x: torch.Tensor, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Far from 0, a projection would round the differences between points away."""
+    center = x[:: max(1, len(x) // 64)].nanmedian(0).values
+    return x - center, y - center
+
+
+def projected_w1(x: torch.Tensor, y: torch.Tensor, first: Cloud, second: Cloud) -> torch.Tensor:
+    """W1 for each row of projections of the two clouds."""
+    if first.weights is None and second.weights is None:
+        return equal_weights_w1(x, y)
+    return weighted_w1(x, y, torch.cat([first.masses(), -second.masses()]))
+
+
+class _SlicedW1(torch.autograd.Function):
+    """The backward pass sorts again, since keeping the orders would take memory a direction."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        x: torch.Tensor,
+        y: torch.Tensor,
+        first: Cloud,
+        second: Cloud,
+        count: int,
+        seed: int,
+    ) -> torch.Tensor:
+        ctx.save_for_backward(x, y)
+        with plain_torch(x.device):
+            x, y = centered(x, y)
+            distances = torch.cat(
+                [
+                    projected_w1(rows @ x.T, rows @ y.T, first, second)
+                    for rows in directions(x, count, seed, len(x) + len(y))
+                ]
+            )
+        ctx.settings = first, second, len(distances), seed
+        return distances.mean()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        first, second, count, seed = ctx.settings
+        x, y = centered(*ctx.saved_tensors)
+        gradients = torch.zeros_like(x), torch.zeros_like(y)
+        with plain_torch(x.device):
+            for rows in directions(x, count, seed, len(x) + len(y)):
+                shadows = (rows @ x.T).requires_grad_(), (rows @ y.T).requires_grad_()
+                with torch.enable_grad():
+                    slopes = torch.autograd.grad(
+                        projected_w1(*shadows, first, second).sum(), shadows
+                    )
+                for gradient, slope in zip(gradients, slopes, strict=True):
+                    gradient.addmm_(slope.T, rows)
+        return *(each.mul_(upstream / count) for each in gradients), None, None, None, None
