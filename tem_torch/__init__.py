@@ -21,7 +21,7 @@ from tem_torch.truncation.growth import GrowthBound
 from tem_torch.truncation.regions import Ball, Box, WhitenedRegion
 
 if TYPE_CHECKING:
-    from tem_torch import targets
+    from tem_torch import coupling, diagnostics, plots, targets, theory
 
 __version__ = "0.1.0"
 
@@ -46,12 +46,16 @@ __all__ = [
     "TamedEuler",
     "TruncationWarning",
     "WhitenedRegion",
+    "coupling",
+    "diagnostics",
     "estimate",
+    "plots",
     "sample",
     "targets",
+    "theory",
 ]
 
-_SUBMODULES = ("targets",)
+_SUBMODULES = ("coupling", "diagnostics", "plots", "targets", "theory")
 
 
 def __getattr__(name: str) -> ModuleType:
