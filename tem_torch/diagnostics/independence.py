@@ -1,5 +1,7 @@
 """Thins chains until their draws are as good as independent."""
 
+import math
+
 import torch
 
 from tem_torch.diagnostics.sliced import directions
@@ -7,14 +9,16 @@ from tem_torch.diagnostics.sliced import directions
 _DIRECTIONS = 16
 # What the remaining correlation may add to the variance of a mean.
 _INFLATION = 0.05
-# A correlation this large is taken as real, even after an earlier zero: momentum makes it swing.
-_ECHO = 0.2
+# A correlation that stands clear of the noise in its estimate.
+_CLEAR = 0.2
 
 
 def independent_points(draws: torch.Tensor, seed: int) -> tuple[torch.Tensor, int]:
     """Points (n, d) from (chains, draws, d), and the thinning. Each chain keeps its last draw."""
-    length = draws.shape[1]
-    thin = 1 if length == 1 else max(map(_thinning, _autocorrelations(draws, seed)))
+    chains, length, _ = draws.shape
+    if length == 1:
+        return draws[:, 0], 1
+    thin = max(_thinning(each, chains) for each in _autocorrelations(draws, seed))
     return draws[:, (length - 1) % thin :: thin].flatten(0, 1), thin
 
 
@@ -36,12 +40,21 @@ def _autocorrelations(draws: torch.Tensor, seed: int) -> torch.Tensor:
     return (covariances / covariances[:, :1]).nan_to_num(1.0)
 
 
-def _thinning(correlation: torch.Tensor) -> int:
+def _thinning(correlation: torch.Tensor, chains: int) -> int:
     length = len(correlation)
-    zeros = (correlation <= 0).nonzero()
-    last_echo = int((correlation[: length // 2 + 1].abs() > _ECHO).nonzero()[-1])
-    reach = max(int(zeros[0]) if len(zeros) else length, last_echo + 1)
-    real = correlation[:reach].abs()
+
+    def first_below(level: float) -> int:
+        return int(torch.cat([correlation <= level, correlation.new_ones(1)]).nonzero()[0])
+
+    clear = first_below(_CLEAR)
+    # Bartlett's standard error of a correlation that is truly 0.
+    noise = math.sqrt((2 * correlation[:clear].square().sum() - 1) / (chains * length))
+    # With momentum, the correlation swings back after a zero.
+    echoes = (correlation[: length // 2].abs() > max(_CLEAR, 4 * noise)).nonzero()
+    clear = max(clear, int(echoes[-1]) if len(echoes) else 0)
+    # Noise can hide the rest of an exponential decay, so the estimate is heeded that far at least.
+    decay = math.log(_INFLATION / 2) / math.log(_CLEAR)
+    real = correlation[: max(first_below(noise), math.ceil(decay * clear))].abs()
     thin = 1
     while 2 * real[thin::thin].sum() > _INFLATION:
         thin += 1 + thin // 16

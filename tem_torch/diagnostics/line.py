@@ -13,7 +13,7 @@ Cdf = Callable[[torch.Tensor], torch.Tensor]
 _FARTHEST = 1e30
 # The integral's knots are quantiles, evenly spaced in log-odds up to this.
 _LOG_ODDS, _QUANTILES = 30.0, 2049
-_BISECTIONS = 60
+_BISECTIONS, _REFINEMENTS = 60, 12
 
 
 def sorted_rows(rows: torch.Tensor) -> torch.Tensor:
@@ -77,7 +77,7 @@ def cdf_w1(x: torch.Tensor, masses: torch.Tensor, cdf: Cdf) -> torch.Tensor:
     def empirical(knots: torch.Tensor) -> torch.Tensor:
         return levels[torch.searchsorted(x, knots[:-1], right=True)]
 
-    knots = torch.cat([x, _quantiles(cdf, x)]).unique()
+    knots = torch.cat([x, _refined(_quantiles(cdf, x), cdf)]).unique()
     level, values = empirical(knots), cdf(knots)
     share = (level - values[:-1]) / values.diff()
     crossings = (knots[:-1] + share * knots.diff())[(share > 0) & (share < 1)]
@@ -97,3 +97,12 @@ def _quantiles(cdf: Cdf, like: torch.Tensor) -> torch.Tensor:
     for halvings in range(1, _BISECTIONS):
         middle = middle + (levels - cdf(middle.sinh())).sign() * (reach / 2**halvings)
     return middle.sinh()
+
+
+def _refined(knots: torch.Tensor, cdf: Cdf) -> torch.Tensor:
+    """More knots between separate modes, where quantiles leave wide gaps."""
+    for _ in range(_REFINEMENTS):
+        widths = knots.diff()
+        areas = widths * cdf(knots).diff()
+        knots = torch.cat([knots, (knots[:-1] + widths / 2)[areas > areas.sum() / 256]]).unique()
+    return knots
