@@ -11,6 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 from scipy import ndimage
 from torch.distributions import Distribution
@@ -51,7 +53,7 @@ def traces(
     cloud = _chains("traces", x, event_dims)
     shown = _column(cloud, coordinate)[: whole_number("max_chains", max_chains, 1)]
     ax = _axes(ax, xlabel="draw", ylabel=cloud.layout.name_coordinate(coordinate))
-    ax.plot(shown.T, **{"linewidth": 0.7} | style)
+    ax.plot(shown.T, **_styled(style, linewidth=0.7))
     return ax
 
 
@@ -70,8 +72,7 @@ def marginal(
     values = _column(cloud, coordinate).ravel()
     curve = None if target is None else _density(cloud, target, coordinate, event_dims, bins)
     ax = _axes(ax, xlabel=cloud.layout.name_coordinate(coordinate), ylabel="density")
-    defaults: dict[str, Any] = {"histtype": "step", "label": "samples"}
-    ax.hist(values, bins, density=True, **defaults | style)
+    ax.hist(values, bins, density=True, **_styled(style, histtype="step", label="samples"))
     if curve:
         ax.plot(*curve, color="black", linewidth=1, label="target")
     if curve or "label" in style:
@@ -108,9 +109,9 @@ def joint_density(
     xlabel, ylabel = map(cloud.layout.name_coordinate, coordinates)
     ax = _axes(ax, xlabel=xlabel, ylabel=ylabel)
     if surface := getattr(ax, "plot_surface", None):
-        surface(*grid, density, **{"cmap": "viridis", "rcount": 80, "ccount": 80} | style)
+        surface(*grid, density, **_styled(style, cmap="viridis", rcount=80, ccount=80))
     else:
-        ax.contourf(*grid, density, **{"levels": 12, "cmap": "Blues"} | style)
+        ax.contourf(*grid, density, **_styled(style, levels=12, cmap="Blues"))
     return ax
 
 
@@ -137,7 +138,7 @@ def w1_along_run(
     floor = noise_floor(truth, (chains, len(others)), num_projections, seed)
     ylabel = "W1" if cloud.layout.size == 1 else "sliced W1"
     ax = _axes(ax, xlabel="draw", ylabel=ylabel, yscale="log")
-    ax.plot(draws, distances, **{"label": "samples"} | style)
+    ax.plot(draws, distances, **_styled(style, label="samples"))
     ax.axhline(floor, linestyle="--", label="noise floor", **_GUIDE)
     ax.legend()
     return ax
@@ -153,8 +154,8 @@ def step_error(
     errors, stderr = _array(result.errors)[order], _array(result.stderr)[order]
     ax = _axes(ax, xlabel="step size", ylabel="strong error", yscale="log")
     ax.set_xscale("log", base=2)
-    defaults: dict[str, Any] = {"marker": "o", "label": f"measured, order {result.order:.2f}"}
-    ax.errorbar(sizes, errors, 2 * stderr, **defaults | style)
+    label = f"measured, order {result.order:.2f}"
+    ax.errorbar(sizes, errors, 2 * stderr, **_styled(style, marker="o", label=label))
     for index, slope in enumerate(slopes):
         guide, dashes = errors[-1] * (sizes / sizes[-1]) ** slope, (":", "--", "-.")[index % 3]
         ax.plot(sizes, guide, linestyle=dashes, label=f"slope {slope:g}", **_GUIDE)
@@ -175,7 +176,7 @@ def meeting_times(result: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     ax = _axes(ax, xlabel="step", ylabel="share of pairs apart", yscale="log")
     label = f"{len(times)} pairs, {len(times) - len(met)} unmet"
     share = 1 - np.arange(len(steps)) / len(times)
-    ax.step(steps, share, **{"where": "post", "label": label} | style)
+    ax.step(steps, share, **_styled(style, where="post", label=label))
     ax.set_ylim(0.5 / len(times), 1.2)
     ax.legend()
     return ax
@@ -191,7 +192,7 @@ def convergence(result: ConvergenceBound, *, ax: Axes | None = None, **style: An
         )
     steps, estimate = _array(result.steps), _array(result.estimate)
     ax = _axes(ax, xlabel="step", ylabel="W1 to the invariant law", yscale="log")
-    (line,) = ax.plot(steps, _array(result.bound), **{"label": "upper bound"} | style)
+    (line,) = ax.plot(steps, _array(result.bound), **_styled(style, label="upper bound"))
     seen = estimate > 0
     ax.plot(steps[seen], estimate[seen], ":", color=line.get_color(), label="without its margin")
     ax.legend()
@@ -203,6 +204,11 @@ def _axes(ax: Axes | None, **settings: Any) -> Axes:
         _, ax = plt.subplots(layout="constrained")
     ax.set(**settings)
     return ax
+
+
+def _styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    """The user's keywords over the defaults, where `lw` and `linewidth` are one keyword."""
+    return defaults | normalize_kwargs(style, Line2D)
 
 
 def _array(tensor: torch.Tensor) -> NDArray[np.float64]:

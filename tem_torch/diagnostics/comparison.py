@@ -34,7 +34,7 @@ class Comparison:
         p_value: how often relabelling the samples at random gives so large a distance.
         alpha: the false-alarm rate.
         sizes: how many independent samples of `x` and `y` were compared.
-        thinning: every how-manieth draw of a chain was kept, in `x` and in `y`.
+        thinning: the draws of a chain for each one that was kept, in `x` and in `y`.
     """
 
     distance: float
@@ -121,14 +121,15 @@ def noise_floor(
     """The mean sliced W1 between two samples of a distribution, or two resamples of points."""
     generator = torch.Generator().manual_seed(derived_seed(seed, "floor"))
 
-    def pair(repeat: int) -> tuple[torch.Tensor, ...]:
+    def distance(repeat: int) -> float:
         if isinstance(target, Distribution):
-            return draw(target, sum(sizes), seed, f"floor {repeat}").split(sizes)
-        rows = torch.randint(len(target), (sum(sizes),), generator=generator, device="cpu")
-        return target[rows.to(target.device)].split(sizes)
+            pooled = draw(target, sum(sizes), seed, f"floor {repeat}")
+        else:
+            rows = torch.randint(len(target), (sum(sizes),), generator=generator, device="cpu")
+            pooled = target[rows.to(target.device)]
+        return sliced_w1(pooled[: sizes[0]], pooled[sizes[0] :], count, seed).item()
 
-    pairs = map(pair, range(_FLOOR_REPEATS))
-    return sum(sliced_w1(a, b, count, seed).item() for a, b in pairs) / _FLOOR_REPEATS
+    return sum(map(distance, range(_FLOOR_REPEATS))) / _FLOOR_REPEATS
 
 
 def _relabelled_distances(

@@ -54,7 +54,7 @@ class GibbsReference(Distribution):
     def expectation(self, f: Callable[[torch.Tensor], torch.Tensor]) -> torch.Tensor:
         """`E f(X)`, for an `f` from `(n, d)` to `(n, ...)`."""
         values = f(_midpoints(self.low, self.high, len(self.masses)))
-        return torch.tensordot(self.masses.flatten(), values.double(), 1)
+        return torch.einsum("n,n...->...", self.masses.flatten(), values.double())
 
     def marginal(self, coordinate: int) -> "GibbsReference":
         """The law of one coordinate."""

@@ -33,7 +33,7 @@ def sliced_w1(
     """
     count, seed = whole_number("num_projections", num_projections, 1), resolve_seed(seed)
     first, second = partner(cloud_of("x", x, event_dims, x_weights), y, event_dims, y_weights, seed)
-    distance: torch.Tensor = _SlicedW1.apply(
+    distance: torch.Tensor = _SlicedW1.apply(  # type: ignore[no-untyped-call]
         first.points, second.points, first, second, count, seed
     )
     return distance

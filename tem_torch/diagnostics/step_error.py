@@ -74,18 +74,18 @@ class StepBias:
     """The result of `step_bias`. Values are shaped like one chain's value of `f`.
 
     Attributes:
+        order: the power of the step size that the bias is taken to follow.
         mean: `E f` at the kernel's step size.
         bias, stderr: how far that lies above its limit for small steps, and the standard error.
         extrapolated, extrapolated_stderr: `mean − bias`, and its standard error.
-        order: the power of the step size that the bias is taken to follow.
     """
 
+    order: int
     mean: Any
     bias: Any
     stderr: Any
     extrapolated: Any
     extrapolated_stderr: Any
-    order: int
 
 
 def strong_error(
@@ -193,7 +193,7 @@ def step_bias(
     order = _weak_order(kernel)
     bias = (at_step - at_half_step) / (1 - 2.0**-order)
     values = at_step.mean(0), *mean_and_stderr(bias), *mean_and_stderr(at_step - bias)
-    return StepBias(*map(observer.shaped, values), order=order)  # type: ignore[misc]
+    return StepBias(order, *map(observer.shaped, values))
 
 
 def _multiple(name: str, value: float, unit_name: str, unit: float) -> int:

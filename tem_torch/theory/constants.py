@@ -131,8 +131,8 @@ class Constants:
 
     def log_weight(self, u: Any) -> torch.Tensor:
         """`log ϕ(u)`, for distances `u`."""
-        u = _distances(u)
-        return -self._steepness * u * (u + 2)
+        distances = _distances(u)
+        return distances * (distances + 2) * -self._steepness
 
     def distance(self, u: Any) -> torch.Tensor:
         """The concave distance `f(u)`. In floats it soon stops growing; see `log_slope`."""
@@ -194,7 +194,7 @@ class Constants:
         root, log_weight = math.sqrt(self._steepness), self.log_weight(u)
         upper = torch.as_tensor(special.dawsn(root * (u.numpy() + 1)))
         difference = (upper - special.dawsn(root) * log_weight.exp()).clamp_min(0)
-        return difference.log() - math.log(root) - log_weight
+        return torch.log(difference / root) - log_weight
 
 
 def checked_radius(value: Any) -> float:
