@@ -56,7 +56,9 @@ def relaxation(quick):
         curve(right, (1.0, 0.5), step_size, power(step_size), seed)
     for ax, title in (left, power(sizes[0])), (right, "from (1, 0.5)"):
         ax.axhline(EXAMPLE.mean_cos_norm, color="0.4", linestyle="--", label="Fokker–Planck")
-        ax.set(xlabel="t", title=title)
+        ax.set_xscale("symlog", base=2, linthresh=1, linscale=2)  # The transient is over by t = 1.
+        ax.set(xlabel="t", title=title, xlim=(0, HORIZON))
+        ax.xaxis.set_major_formatter("{x:g}")
         ax.legend(loc="lower right")
     left.set_ylabel("E cos|X|")
     return {"relaxation": figure}
@@ -92,8 +94,8 @@ def densities(quick):
         for coordinate, ax in enumerate(axes):
             tt.plots.marginal(run, coordinate=coordinate, bins=40, label=power(step_size), ax=ax)
         ax = surfaces.add_subplot(2, 2, index + 1, projection="3d")
-        tt.plots.joint_density(run, ax=ax, vmin=0, vmax=0.06).view_init(35, -130)
-        ax.set(title=power(step_size), zlim=(0, 0.06))
+        tt.plots.joint_density(run, ax=ax, vmin=0, vmax=0.2).view_init(35, -150)
+        ax.set(title=power(step_size), zlim=(0, 0.2))
     finest = ends[min(ends)]
     for step_size, x in ends.items():
         mean = ", ".join(f"{each:.2f}" for each in x.mean(0))
