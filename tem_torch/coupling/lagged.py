@@ -16,7 +16,6 @@ from tem_torch.checks import positive_number, whole_number
 from tem_torch.coupling.mixed import MixedCoupling, meeting_times, with_partners
 from tem_torch.drift import Function
 from tem_torch.engine.memory import require_room
-from tem_torch.engine.report import Finding
 from tem_torch.engine.walk import (
     FlatObserver,
     Walk,
@@ -25,7 +24,7 @@ from tem_torch.engine.walk import (
     require_constant,
     settled,
 )
-from tem_torch.errors import ConvergenceWarning
+from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.process import Process, bound_field
 from tem_torch.kernels.state import ChainState

@@ -12,7 +12,6 @@ import torch
 from tem_torch.checks import positive_number, whole_number
 from tem_torch.diagnostics.brownian import SharedPath
 from tem_torch.drift import Function
-from tem_torch.engine.report import Finding
 from tem_torch.engine.walk import (
     FlatObserver,
     Walk,
@@ -24,7 +23,7 @@ from tem_torch.engine.walk import (
     widened,
     widened_kernel,
 )
-from tem_torch.errors import ConvergenceWarning
+from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.kernels.baoab import BAOAB
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.dynamics import HEALTHY

@@ -11,8 +11,8 @@ from torch.utils._pytree import tree_map_only
 from tem_torch.engine.backend import Backend
 from tem_torch.engine.loop import Stretch
 from tem_torch.engine.observer import Observer
-from tem_torch.engine.report import Finding, make_report
-from tem_torch.errors import DivergenceError, name_chains
+from tem_torch.engine.report import make_report
+from tem_torch.errors import DivergenceError, Finding, name_chains
 from tem_torch.kernels.base import AnyKernel, Kernel
 from tem_torch.kernels.process import Process, bound_field
 from tem_torch.kernels.region_choice import with_region
