@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.distributions import Distribution
 
+from tem_torch.isolation import PlainOperands, autocast_types, uncompiled
 from tem_torch.layout import HALF_DTYPES, Layout, Position, describe_shape, map_position, tensors_of
 
 Function = Callable[..., Any]
@@ -78,12 +79,33 @@ def descend(energy: torch.Tensor, x: torch.Tensor, create_graph: bool = False) -
     return drift
 
 
+def _has_other_leaf(value: torch.Tensor, leaf: torch.Tensor) -> bool:
+    """Whether the graph of `value` reaches a tensor that requires grad, besides `leaf`."""
+    if torch.compiler.is_compiling():
+        return True
+    if value.grad_fn is None:
+        return value.requires_grad and value is not leaf
+    nodes, seen = [value.grad_fn], set[Any]()
+    while nodes:
+        node = nodes.pop()
+        if getattr(node, "variable", leaf) is not leaf:
+            return True
+        earlier = {each for each, _ in node.next_functions if each is not None} - seen
+        seen |= earlier
+        nodes += earlier
+    return False
+
+
+def _varies(drift: torch.Tensor) -> bool:
+    return not drift.is_meta and bool((drift != drift[0]).any())
+
+
 def _input_dtype(function: Any, default: torch.dtype) -> torch.dtype:
     """A half-precision network gets half-precision input; the state stays as it is."""
     if isinstance(function, nn.Module):
-        dtypes = {weight.dtype for weight in function.parameters()}
-        if len(dtypes) == 1 and dtypes <= set(HALF_DTYPES):
-            return dtypes.pop()
+        dtypes = (weight.dtype for weight in function.parameters())
+        if (first := next(dtypes, default)) in HALF_DTYPES and all(d == first for d in dtypes):
+            return first
     return default
 
 
@@ -114,30 +136,59 @@ class Field:
         self.dtype = _input_dtype(self.function, dtype)
         self.batched = batched
         self.vectorised = True
+        # Read now, because the run itself leaves autocast.
+        self.widened = dtype if autocast_types() and self.dtype not in HALF_DTYPES else None
+        self.operands: PlainOperands | None = None
 
     def __call__(self, x: torch.Tensor) -> Force:
         """The force, cut off from any graph."""
         if self.vector is not None:
             with torch.no_grad():
-                drift, energy = self.evaluate(x)
+                drift, energy = self._evaluate_plainly(x)
             assert drift is not None
             drift = drift.detach() if drift.requires_grad else drift
         else:
             with torch.enable_grad():
                 x = x.detach().requires_grad_()
-                _, energy = self.evaluate(x)
+                _, energy = self._evaluate_plainly(x)
                 assert energy is not None
                 drift = descend(energy, x)
         return Force(drift, None if energy is None else energy.detach())
 
     def differentiable(self, x: torch.Tensor) -> Force:
-        """The force, with a graph back to `x` and to the weights."""
-        x = x if x.requires_grad else x.detach().requires_grad_()
-        drift, energy = self.evaluate(x)
+        """The force, with a graph back to `x` and to the weights, where they require grad."""
+        point = x if x.requires_grad else x.detach().requires_grad_()
+        with uncompiled():
+            drift, energy = self._evaluate_plainly(point)
+        value = energy if drift is None else drift
+        assert value is not None
+        tracked = x.requires_grad or _has_other_leaf(value, point)
         if drift is None:
-            assert energy is not None
-            drift = descend(energy, x, create_graph=True)
-        return Force(drift, energy)
+            drift = descend(value, point, create_graph=tracked)
+        elif x.requires_grad and not drift.requires_grad and _varies(drift):
+            raise ValueError(
+                f"The {self.vector_name} varies with x, but has no graph back to it, so gradients "
+                "through a step would be wrong. Compute it with torch operations, and pass "
+                "create_graph=True to any torch.autograd.grad inside it."
+            )
+        if tracked:
+            return Force(drift, energy)
+        return Force(drift.detach(), None if energy is None else energy.detach())
+
+    def _evaluate_plainly(self, x: torch.Tensor) -> tuple[torch.Tensor | None, torch.Tensor | None]:
+        """`evaluate`, though the function holds tensors made in inference mode or under autocast.
+
+        Converting them slows every operation, so it starts only once one has been refused.
+        """
+        if self.operands is None:
+            try:
+                return self.evaluate(x)
+            except RuntimeError as error:
+                if not (operands := PlainOperands(self.widened)).mends(error):
+                    raise
+                self.operands, self.vectorised = operands, True
+        with uncompiled(), self.operands:
+            return self.evaluate(x)
 
     def evaluate(self, x: torch.Tensor) -> tuple[torch.Tensor | None, torch.Tensor | None]:
         """All that the user's own code computes: the drift, the energy, or both."""
