@@ -1,15 +1,27 @@
 """Kernels whose next state is a projected Gaussian of `x` alone."""
 
 import abc
+from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.dynamics import Dynamics, Memory, Move, Step
+from tem_torch.kernels.state import ChainState
+from tem_torch.kernels.transition import transition_from
 
 
 class EulerKernel(Kernel):
     """`X' = π(X + pull + √h·Σ·ξ)`. A subclass says how the drift becomes the pull."""
+
+    def transition(self, x: torch.Tensor | ChainState, *args: Any) -> Distribution:
+        """The law of the next state, with batch shape `(chains,)` and the event shape of `x`.
+
+        `x` is projected on the region first, as the start of a run is. A state supplies its step
+        count and what it has learnt. `args` follow `x` in the call of the potential or drift.
+        """
+        return transition_from(self, x, args)
 
     @staticmethod
     @abc.abstractmethod
