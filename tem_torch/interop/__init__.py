@@ -1,0 +1,1 @@
+"""Bridges to torch.distributions, training loops, Pyro and ArviZ."""
