@@ -10,6 +10,9 @@ from tem_torch.engine.report import Report
 from tem_torch.engine.sampling import Run, sample
 from tem_torch.engine.summary import Summary
 from tem_torch.errors import ConvergenceWarning, DivergenceError, TruncationWarning
+from tem_torch.interop.distributions import LangevinDistribution
+from tem_torch.interop.optimizer import LangevinOptimizer
+from tem_torch.interop.persistent import PersistentChains
 from tem_torch.kernels.baoab import BAOAB
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.leimkuhler_matthews import LeimkuhlerMatthews
@@ -38,7 +41,10 @@ __all__ = [
     "GradientDrift",
     "GrowthBound",
     "Kernel",
+    "LangevinDistribution",
+    "LangevinOptimizer",
     "LeimkuhlerMatthews",
+    "PersistentChains",
     "Report",
     "Run",
     "StepInfo",
