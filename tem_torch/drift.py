@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import nn
+from torch.autograd.graph import _engine_run_backward
 from torch.distributions import Distribution
 
 from tem_torch.isolation import PlainOperands, autocast_types, uncompiled
@@ -70,6 +71,10 @@ def descend(energy: torch.Tensor, x: torch.Tensor, create_graph: bool = False) -
         (drift,) = torch.autograd.grad(
             energy, x, weights, create_graph=create_graph, allow_unused=True
         )
+    return _found(drift)
+
+
+def _found(drift: torch.Tensor | None) -> torch.Tensor:
     if drift is None:
         raise ValueError(
             "The potential has no gradient: its value does not depend on x through autograd. "
@@ -139,6 +144,7 @@ class Field:
         # Read now, because the run itself leaves autocast.
         self.widened = dtype if autocast_types() and self.dtype not in HALF_DTYPES else None
         self.operands: PlainOperands | None = None
+        self.minus_ones: torch.Tensor | None = None
 
     def __call__(self, x: torch.Tensor) -> Force:
         """The force, cut off from any graph."""
@@ -151,8 +157,8 @@ class Field:
             with torch.enable_grad():
                 x = x.detach().requires_grad_()
                 _, energy = self._evaluate_plainly(x)
-                assert energy is not None
-                drift = descend(energy, x)
+            assert energy is not None
+            drift = self._descend_quickly(energy, x)
         return Force(drift, None if energy is None else energy.detach())
 
     def differentiable(self, x: torch.Tensor) -> Force:
@@ -174,6 +180,18 @@ class Field:
         if tracked:
             return Force(drift, energy)
         return Force(drift.detach(), None if energy is None else energy.detach())
+
+    def _descend_quickly(self, energy: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        """`descend` without `autograd.grad`'s checks, which a small network would notice."""
+        if self.minus_ones is None or self.minus_ones.shape != energy.shape:
+            self.minus_ones = torch.full_like(energy, -1)
+        drift = None
+        if energy.requires_grad:
+            # The flags are retain_graph, create_graph and allow_unused.
+            (drift,) = _engine_run_backward(
+                (energy,), (self.minus_ones,), False, False, (x,), True, accumulate_grad=False
+            )
+        return _found(drift)
 
     def _evaluate_plainly(self, x: torch.Tensor) -> tuple[torch.Tensor | None, torch.Tensor | None]:
         """`evaluate`, though the function holds tensors made in inference mode or under autocast.
@@ -251,7 +269,7 @@ class Field:
         if energy.shape == (chains,):
             return energy
         if energy.shape == (chains, 1) or (chains == 1 and energy.ndim == 0):
-            return energy.reshape(chains)
+            return energy.view(chains)
         raise ValueError(
             f"The potential returned shape {describe_shape(energy)} for x of shape "
             f"{describe_shape(position)}, but must return one energy a chain: ({chains},) or "
