@@ -95,7 +95,11 @@ def main(argv=None):
     digits = load_digits()
     order = torch.randperm(len(digits.images))
     everything = torch.tensor(digits.images, dtype=torch.float32)[order, None] / 8 - 1
-    images, held_out, labels = everything[:1500], everything[1500:], digits.target[order[:1500].numpy()]
+    images, held_out, labels = (
+        everything[:1500],
+        everything[1500:],
+        digits.target[order[:1500].numpy()],
+    )
 
     energy = Energy(images)
     init = Independent(Normal(energy.mean, energy.sd), 3)

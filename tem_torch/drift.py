@@ -183,6 +183,8 @@ class Field:
 
     def _descend_quickly(self, energy: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
         """`descend` without `autograd.grad`'s checks, which a small network would notice."""
+        if torch.compiler.is_compiling():
+            return descend(energy, x)
         if self.minus_ones is None or self.minus_ones.shape != energy.shape:
             self.minus_ones = torch.full_like(energy, -1)
         drift = None

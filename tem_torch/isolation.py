@@ -5,10 +5,11 @@ import functools
 import sys
 import types
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import nn
+from torch._compile import _disable_dynamo
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 from torch.nn.modules.dropout import _DropoutNd
 from torch.nn.parallel import DistributedDataParallel
@@ -33,6 +34,8 @@ _STATEFUL = (
 
 # A layer, one of its attributes, and the value that it has while sampling.
 Override = tuple[nn.Module, str, Any]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 @contextlib.contextmanager
@@ -54,7 +57,9 @@ def autocast_types(device: torch.device | None = None) -> list[str]:
     return [k for k in kinds if torch.amp.is_autocast_available(k) and torch.is_autocast_enabled(k)]
 
 
-def _plain_tensors(values: Any, widened: torch.dtype | None) -> Any:
+def plain_tensors(values: Any, widened: torch.dtype | None = None) -> Any:
+    """`values` with no inference tensor in it, and with half precision cast to `widened`."""
+
     def plain(tensor: torch.Tensor) -> torch.Tensor:
         if tensor.is_inference():
             tensor = tensor.detach().clone()
@@ -70,7 +75,7 @@ def plain_arguments(arguments: tuple[Any, ...], like: torch.Tensor) -> tuple[Any
     widened = like.dtype if autocast_types(like.device) else None
     # Leaving inference mode turns grad on, so a widened argument keeps its graph.
     with torch.inference_mode(False):
-        converted: tuple[Any, ...] = _plain_tensors(arguments, widened)
+        converted: tuple[Any, ...] = plain_tensors(arguments, widened)
     return converted
 
 
@@ -84,7 +89,7 @@ class PlainOperands(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        args, kwargs = _plain_tensors((args, kwargs or {}), self.widened)
+        args, kwargs = plain_tensors((args, kwargs or {}), self.widened)
         return func(*args, **kwargs)
 
     def mends(self, error: RuntimeError) -> bool:
@@ -98,6 +103,18 @@ def uncompiled() -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
     stance: contextlib.AbstractContextManager[Any] = torch.compiler.set_stance("force_eager")
     return stance
+
+
+def untraced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep `torch.compile` out of `function`, when it compiles a training step that calls it."""
+    # Unlike `torch.compiler.disable`, this imports the compiler only when it is called.
+    hidden: Callable[Arguments, Result] = _disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return (hidden if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return call
 
 
 def generator_states() -> dict[torch.Generator, torch.Tensor]:

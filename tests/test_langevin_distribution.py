@@ -177,6 +177,14 @@ def test_checkpointing_refuses_an_energy_that_it_cannot_replay():
         law_of(lambda x: (weight * x).exp().mul_(2).sum(-1), checkpoint=True).rsample()
 
 
+def test_an_energy_that_uses_torch_func_keeps_its_activations():
+    mean = torch.zeros(2, requires_grad=True)
+    law = law_of(quadratic, 40, mean=mean, gradient=torch.func.grad(lambda x: quadratic(x).sum()))
+    with pytest.warns(UserWarning, match="rules out checkpointing"):
+        law.rsample().sum().backward()
+    torch.testing.assert_close(mean.grad, torch.full((2,), 0.9**40))
+
+
 @pytest.mark.parametrize("draw", ["sample", "rsample"])
 def test_trouble_is_reported(draw):
     far = torch.full((2,), 100.0, requires_grad=True)

@@ -6,6 +6,7 @@ import functools
 import itertools
 import os
 import sys
+from datetime import timedelta
 
 import pytest
 import torch
@@ -67,8 +68,15 @@ def by_persistent_chains(kernel):
     return tt.PersistentChains(kernel, correlated_start(), 10, restart=0.5).sample(6, 5)
 
 
-ROUTES = [by_sample, by_estimate, by_step, by_transition, by_distribution, by_rsample]
-ROUTES.append(by_persistent_chains)
+ROUTES = [
+    by_sample,
+    by_estimate,
+    by_step,
+    by_transition,
+    by_distribution,
+    by_rsample,
+    by_persistent_chains,
+]
 CONTEXTS = {
     "no_grad": torch.no_grad,
     "inference_mode": torch.inference_mode,
@@ -322,6 +330,26 @@ def test_an_energy_wrapped_by_torch_compile_samples_and_still_trains():
     torch.testing.assert_close(net[0].weight.grad, expected)
 
 
+@pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
+@pytest.mark.parametrize("route", ROUTES[3:])
+def test_a_compiled_training_step_may_sample(route):
+    net, graphs = network(), []
+    kernel = tt.TEM(net, step_size=0.05, truncation=tt.Ball(50))
+
+    def loss():
+        torch.manual_seed(1)
+        return net(route(kernel)).mean()
+
+    def backend(graph, _inputs):
+        graphs.append(graph.code)
+        return graph
+
+    torch.compiler.reset()
+    assert_identical(torch.compile(loss, backend=backend)(), loss())
+    assert any("linear" in code for code in graphs)
+    assert not any("addcmul" in code for code in graphs)
+
+
 def test_rsample_differentiates_through_a_compiled_energy():
     net = network()
 
@@ -352,8 +380,6 @@ def test_a_potential_may_draw_a_new_minibatch_at_each_call(draw):
 
 def train_on_one_rank(rank, ranks, folder):
     """Rank 0 samples more often than the others, which hangs if sampling communicates."""
-    from datetime import timedelta
-
     store = dist.FileStore(os.path.join(folder, "store"), ranks)
     dist.init_process_group(
         "gloo", store=store, rank=rank, world_size=ranks, timeout=timedelta(seconds=60)
@@ -381,7 +407,7 @@ def train_on_one_rank(rank, ranks, folder):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_ddp_energy_samples_alone_and_still_averages_gradients(ranks, tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     if ranks == 1:

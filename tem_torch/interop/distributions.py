@@ -16,7 +16,7 @@ from tem_torch.engine.sampling import sample
 from tem_torch.engine.steppers import EagerStepper
 from tem_torch.errors import DivergenceError
 from tem_torch.interop.inputs import check_kernel_and_init
-from tem_torch.isolation import plain_torch
+from tem_torch.isolation import plain_torch, untraced
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.differentiable import differentiable_process
 from tem_torch.kernels.process import Process
@@ -84,6 +84,7 @@ class LangevinDistribution(Distribution):
         expanded._batch_shape = expanded.init.batch_shape
         return expanded
 
+    @untraced
     def sample(self, sample_shape: Any = ()) -> torch.Tensor:
         with plain_torch():
             start = self.init.sample(torch.Size(sample_shape))
@@ -103,6 +104,7 @@ class LangevinDistribution(Distribution):
         draws: torch.Tensor = run.samples
         return draws.reshape(start.shape)
 
+    @untraced
     def rsample(self, sample_shape: Any = ()) -> torch.Tensor:
         """A sample with a graph back to the parameters of `init` and to the energy's weights."""
         if not self.has_rsample:

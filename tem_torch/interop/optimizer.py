@@ -12,7 +12,7 @@ from tem_torch.diffusion import Geometry
 from tem_torch.drift import Force
 from tem_torch.errors import DivergenceError, TruncationWarning, warn
 from tem_torch.interop.stored import VERSION, check_version, region_from_data, region_to_data
-from tem_torch.isolation import plain_torch
+from tem_torch.isolation import plain_torch, untraced
 from tem_torch.kernels.dynamics import Dynamics, Move, Step
 from tem_torch.kernels.tem import TEM
 from tem_torch.kernels.timetable import Timetable
@@ -75,6 +75,7 @@ class LangevinOptimizer(Optimizer):
         _check_settings(self.defaults | param_group)
         super().add_param_group(param_group)
 
+    @untraced
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take a step from the gradients in `.grad`, after calling `closure` if there is one."""
         loss = None

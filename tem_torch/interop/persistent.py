@@ -19,7 +19,7 @@ from tem_torch.engine.report import Report, make_report
 from tem_torch.errors import DivergenceError
 from tem_torch.interop.inputs import check_kernel_and_init
 from tem_torch.interop.stored import VERSION, check_version, region_from_data, region_to_data
-from tem_torch.isolation import borrowed_generators, plain_torch
+from tem_torch.isolation import borrowed_generators, plain_torch, untraced
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.process import bound_field
 from tem_torch.kernels.region_choice import with_region
@@ -123,6 +123,7 @@ class PersistentChains(nn.Module):
         first_seed = _random_seed(np.random.default_rng([0, self._progress.seed]))
         self.register_buffer("positions", self._starts(size, first_seed))
 
+    @untraced
     def sample(
         self,
         n: int,

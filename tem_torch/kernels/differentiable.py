@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
-from tem_torch.drift import Force
 from tem_torch.errors import warn
 from tem_torch.isolation import layers_within, sampling_overrides
 from tem_torch.kernels.process import Process, bound_field
-from tem_torch.kernels.recomputing import Recomputed
+from tem_torch.kernels.recomputing import CheckpointedField
 from tem_torch.kernels.region_choice import with_region
 from tem_torch.kernels.state import ChainState
 
@@ -47,13 +46,11 @@ def differentiable_process(
                 "averaged over ranks only if the same loss also calls the wrapper. If it does, "
                 "give the kernel the wrapper's .module to silence this."
             )
-        overrides = sampling_overrides(layers)
-
-        def force(x: torch.Tensor) -> Force:
-            return (
-                Recomputed(field, overrides, x).force() if checkpoint else field.differentiable(x)
-            )
-
+        force = (
+            CheckpointedField(field, sampling_overrides(layers))
+            if checkpoint
+            else field.differentiable
+        )
         process.dynamics = process.dynamics._replace(field=force)
         with torch.enable_grad():
             if x.requires_grad:

@@ -12,6 +12,7 @@ import torch
 from torch.autograd.graph import saved_tensors_hooks
 
 from tem_torch.drift import Field, Force
+from tem_torch.errors import warn
 from tem_torch.isolation import (
     Override,
     borrowed_generators,
@@ -38,7 +39,28 @@ class _Slot:
         return self.tensor
 
 
-class Recomputed:
+class CheckpointedField:
+    """`field.differentiable`, with the layers' `overrides` to evaluate it again under."""
+
+    def __init__(self, field: Field, overrides: list[Override]) -> None:
+        self.field, self.overrides, self.possible = field, overrides, True
+
+    def __call__(self, x: torch.Tensor) -> Force:
+        if self.possible:
+            try:
+                return _Recomputed(self.field, self.overrides, x).force()
+            except RuntimeError as error:
+                if "saved tensor hooks" not in str(error):
+                    raise
+            self.possible = False
+            warn(
+                "The energy takes gradients with torch.func, which rules out checkpointing, so "
+                "all activations are kept. Pass checkpoint_activations=False to silence this."
+            )
+        return self.field.differentiable(x)
+
+
+class _Recomputed:
     """The force at `x`. Its activations are dropped, and computed again when backward asks."""
 
     def __init__(self, field: Field, overrides: list[Override], x: torch.Tensor) -> None:

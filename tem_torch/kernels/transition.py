@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints
 from tem_torch.diffusion import transform
 from tem_torch.drift import Force
 from tem_torch.errors import TruncationWarning, name_chains, warn
-from tem_torch.isolation import plain_torch
+from tem_torch.isolation import plain_torch, untraced
 from tem_torch.kernels.differentiable import differentiable_process
 from tem_torch.kernels.dynamics import Step
 from tem_torch.kernels.process import Process
@@ -33,6 +33,7 @@ _UNIFORM_BEYOND = 3
 _LAST_IMAGE_IN_SDS = 9
 
 
+@untraced
 def transition_from(
     kernel: "EulerKernel", x: torch.Tensor | ChainState, args: tuple[Any, ...]
 ) -> "Transition":
@@ -80,6 +81,7 @@ class Transition(Distribution):
         )
         return expanded
 
+    @untraced
     def rsample(self, sample_shape: Any = ()) -> torch.Tensor:
         x, tracked = self._x, torch.is_grad_enabled()
         width = self._dynamics.geometry.noise_width(x.shape[1])
@@ -89,6 +91,7 @@ class Transition(Distribution):
             moved = self._kernel._advance(self._dynamics, x, (), step).position
             return moved.reshape(self._extended_shape(torch.Size(sample_shape)))
 
+    @untraced
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         """The log-density inside the region, and `−inf` outside it.
 
