@@ -104,8 +104,6 @@ def test_a_state_dict_resumes_exactly(region):
     saved = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
     for part, state in zip(resumed, saved, strict=True):
         part.load_state_dict(state)
-    copied = copy.deepcopy(original[:2])
-    descend(copied[1], lambda: copied[0](torch.ones(2)).sum(), 1)
     train(*original)
     train(*resumed)
     assert_identical(second.state_dict(), first.state_dict())

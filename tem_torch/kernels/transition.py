@@ -65,7 +65,7 @@ class Transition(Distribution):
 
     def __init__(self, kernel: "EulerKernel", process: Process, force: Force) -> None:
         self._kernel, self._layout, self._x = kernel, process.layout, process.start
-        self._dynamics = process.dynamics._replace(field=_Known(force), peek=False)
+        self._dynamics = process.dynamics._replace(field=lambda _x: force, peek=False)
         self._rates = process.timetable.rates_at(process.state.step)
         self._pull = kernel._pull(self._dynamics.force(self._x).drift, self._rates.size)
         super().__init__(self._x.shape[:1], torch.Size(self._layout.shapes[0]))
@@ -133,16 +133,6 @@ class Transition(Distribution):
     def __repr__(self) -> str:
         shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"
         return f"Transition({self._kernel}, {shapes})"
-
-
-class _Known:
-    """A field that has been evaluated already."""
-
-    def __init__(self, force: Force) -> None:
-        self.force = force
-
-    def __call__(self, x: torch.Tensor) -> Force:
-        return self.force
 
 
 def _clearance(
