@@ -26,7 +26,8 @@ class Well(nn.Module):
 
     def forward(self, x):
         self.calls += 1
-        return self.steepness * quartic(x - self.center) + quadratic(x - self.center)
+        x = x - self.center
+        return quadratic(x) + (self.steepness * quartic(x) if self.steepness else 0)
 
 
 def chains_of(energy, size=64, restart=0.05, seed=0, kind=tt.TEM, **arguments):
@@ -94,17 +95,20 @@ def test_the_energy_is_out_of_reach():
 @pytest.mark.parametrize("preconditioner", [None, torch.tensor([[1.0, 0.5], [0.5, 1.0]])])
 def test_a_state_dict_resumes_exactly(kind, preconditioner):
     def carry_on(chains, calls):
+        """How often the energy is called, which shows when the region is probed."""
+        energy.calls = 0
         for call in calls:
             energy.center.data.fill_(call / 10)
             chains.sample(16, 10)
+        return energy.calls
 
     energy, file, options = Well(), io.BytesIO(), {"kind": kind, "preconditioner": preconditioner}
     first, second = chains_of(energy, **options), chains_of(energy, seed=1, **options)
     carry_on(first, range(3))
     torch.save(first.state_dict(), file)
-    carry_on(first, range(3, 8))
+    evaluations = carry_on(first, range(3, 8))
     second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    carry_on(second, range(3, 8))
+    assert carry_on(second, range(3, 8)) == evaluations
     assert_identical(second.state_dict(), first.state_dict())
 
 

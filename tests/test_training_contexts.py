@@ -136,13 +136,15 @@ def test_sampling_under_autocast_leaves_the_loss_gradients_alone(compile, quiet)
     assert_identical(gradients(sampling=True), gradients(sampling=False))
 
 
-def test_an_energy_with_its_own_autocast_does_not_poison_the_callers_cache():
-    net = network()
+def test_a_drift_with_its_own_autocast_does_not_poison_the_callers_cache():
+    net = nn.Linear(2, 2)
+    drift = torch.autocast("cpu")(lambda x: net(x))
+    kernel = tt.TEM(drift=drift, diffusion=1.0, step_size=0.05, truncation=None)
 
     def gradients(sampling):
         with torch.autocast("cpu"):
             if sampling:
-                draws(torch.autocast("cpu")(lambda x: net(x)))
+                by_sample(kernel)
             loss = net(start()).float().square().mean()
         return torch.autograd.grad(loss, list(net.parameters()))
 
