@@ -138,7 +138,11 @@ def test_sampling_under_autocast_leaves_the_loss_gradients_alone(compile, quiet)
 
 def test_a_drift_with_its_own_autocast_does_not_poison_the_callers_cache():
     net = nn.Linear(2, 2)
-    drift = torch.autocast("cpu")(lambda x: net(x))
+
+    def drift(x):
+        with torch.autocast("cpu"):
+            return net(x)
+
     kernel = tt.TEM(drift=drift, diffusion=1.0, step_size=0.05, truncation=None)
 
     def gradients(sampling):
