@@ -68,13 +68,14 @@ def descend(energy: torch.Tensor, x: torch.Tensor, create_graph: bool = False) -
     drift = None
     if energy.requires_grad:
         weights = torch.full_like(energy, -1)
-        (drift,) = torch.autograd.grad(
-            energy, x, weights, create_graph=create_graph, allow_unused=True
-        )
-    return _found(drift)
-
-
-def _found(drift: torch.Tensor | None) -> torch.Tensor:
+        if create_graph or torch.compiler.is_compiling():
+            (drift,) = torch.autograd.grad(
+                energy, x, weights, create_graph=create_graph, allow_unused=True
+            )
+        else:  # The same without its checks of the arguments, which a small network would notice.
+            (drift,) = _engine_run_backward(
+                (energy,), (weights,), False, False, (x,), True, accumulate_grad=False
+            )
     if drift is None:
         raise ValueError(
             "The potential has no gradient: its value does not depend on x through autograd. "
@@ -144,7 +145,6 @@ class Field:
         # Read now, because the run itself leaves autocast.
         self.widened = dtype if autocast_types() and self.dtype not in HALF_DTYPES else None
         self.operands: PlainOperands | None = None
-        self.minus_ones: torch.Tensor | None = None
 
     def __call__(self, x: torch.Tensor) -> Force:
         """The force, cut off from any graph."""
@@ -157,13 +157,14 @@ class Field:
             with torch.enable_grad():
                 x = x.detach().requires_grad_()
                 _, energy = self._evaluate_plainly(x)
-            assert energy is not None
-            drift = self._descend_quickly(energy, x)
+                assert energy is not None
+                drift = descend(energy, x)
         return Force(drift, None if energy is None else energy.detach())
 
     def differentiable(self, x: torch.Tensor) -> Force:
         """The force, with a graph back to `x` and to the weights, where they require grad."""
-        point = x if x.requires_grad else x.detach().requires_grad_()
+        # A node of its own, or the gradient would also pass through arguments made from `x`.
+        point = x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
         with uncompiled():
             drift, energy = self._evaluate_plainly(point)
         value = energy if drift is None else drift
@@ -180,20 +181,6 @@ class Field:
         if tracked:
             return Force(drift, energy)
         return Force(drift.detach(), None if energy is None else energy.detach())
-
-    def _descend_quickly(self, energy: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
-        """`descend` without `autograd.grad`'s checks, which a small network would notice."""
-        if torch.compiler.is_compiling():
-            return descend(energy, x)
-        if self.minus_ones is None or self.minus_ones.shape != energy.shape:
-            self.minus_ones = torch.full_like(energy, -1)
-        drift = None
-        if energy.requires_grad:
-            # The flags are retain_graph, create_graph and allow_unused.
-            (drift,) = _engine_run_backward(
-                (energy,), (self.minus_ones,), False, False, (x,), True, accumulate_grad=False
-            )
-        return _found(drift)
 
     def _evaluate_plainly(self, x: torch.Tensor) -> tuple[torch.Tensor | None, torch.Tensor | None]:
         """`evaluate`, though the function holds tensors made in inference mode or under autocast.

@@ -140,6 +140,14 @@ def test_rsample_and_log_prob_pass_gradcheck(region):
     assert torch.autograd.gradcheck(outputs, inputs)
 
 
+def test_an_argument_made_from_x_is_held_fixed_in_the_drift():
+    x = X.clone().requires_grad_()
+    kernel = tt.TEM(lambda x, c: quadratic(x - c), step_size=0.1, temperature=0, truncation=None)
+    y = kernel.transition(x, 3 * x).rsample()
+    torch.testing.assert_close(y, 1.2 * X)
+    torch.testing.assert_close(torch.autograd.grad(y.sum(), x)[0], torch.full_like(X, 1.2))
+
+
 def test_there_is_a_graph_only_where_something_requires_grad():
     kernel, net = tt.TEM(quartic, step_size=0.1), nn.Linear(2, 1).double()
     assert not kernel.transition(X).rsample().requires_grad
