@@ -9,7 +9,15 @@ from torch.autograd.graph import _engine_run_backward
 from torch.distributions import Distribution
 
 from tem_torch.isolation import PlainOperands, autocast_types, uncompiled
-from tem_torch.layout import HALF_DTYPES, Layout, Position, describe_shape, map_position, tensors_of
+from tem_torch.layout import (
+    HALF_DTYPES,
+    Layout,
+    Position,
+    describe_shape,
+    has_values,
+    map_position,
+    tensors_of,
+)
 
 Function = Callable[..., Any]
 
@@ -103,7 +111,7 @@ def _has_other_leaf(value: torch.Tensor, leaf: torch.Tensor) -> bool:
 
 
 def _varies(drift: torch.Tensor) -> bool:
-    return not drift.is_meta and bool((drift != drift[0]).any())
+    return has_values(drift) and bool((drift != drift[0]).any())
 
 
 def _input_dtype(function: Any, default: torch.dtype) -> torch.dtype:

@@ -16,7 +16,7 @@ from tem_torch.isolation import plain_torch, untraced
 from tem_torch.kernels.dynamics import Dynamics, Move, Step
 from tem_torch.kernels.tem import TEM
 from tem_torch.kernels.timetable import Timetable
-from tem_torch.layout import Layout
+from tem_torch.layout import Layout, has_values
 from tem_torch.noise import Noise, resolve_seed
 from tem_torch.truncation.growth import GrowthBound
 from tem_torch.truncation.projections import whole_space
@@ -158,7 +158,7 @@ def _move(group: Group, index: int, weights: list[torch.Tensor]) -> tuple[torch.
 def _depth(move: Move) -> float:
     """How far the region pushed the weights back; not finite if the step failed."""
     depth = move.counts.get("depth")
-    return 0.0 if depth is None or depth.is_meta else depth.item()
+    return 0.0 if depth is None or not has_values(depth) else depth.item()
 
 
 def _count_contact(group: Group) -> None:

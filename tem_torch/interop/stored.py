@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from tem_torch.truncation.regions import Ball, Box, Region, WhitenedRegion
+from tem_torch.kernels.state import _REGIONS
+from tem_torch.truncation.regions import Region
 
 VERSION = 1
-_REGIONS = {kind.__name__: kind for kind in (Ball, Box, WhitenedRegion)}
 
 
 def check_version(version: Any, owner: str) -> None:

@@ -20,6 +20,7 @@ from tem_torch.isolation import (
     overridden,
     plain_torch,
 )
+from tem_torch.layout import has_values
 
 
 @dataclass(eq=False)
@@ -122,6 +123,6 @@ class _Recomputed:
 
 def _agree(new: torch.Tensor, old: torch.Tensor) -> bool:
     """To rounding, since a device may sum in another order."""
-    if new.is_meta:
+    if not has_values(new):
         return True
     return bool((new - old).abs().max() <= 256 * torch.finfo(old.dtype).eps * old.abs().max())

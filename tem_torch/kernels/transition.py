@@ -15,7 +15,7 @@ from tem_torch.kernels.differentiable import differentiable_process
 from tem_torch.kernels.dynamics import Step
 from tem_torch.kernels.process import Process
 from tem_torch.kernels.state import ChainState
-from tem_torch.layout import describe_shape
+from tem_torch.layout import describe_shape, has_values
 from tem_torch.truncation.projections import (
     BallProjection,
     BoxProjection,
@@ -49,7 +49,7 @@ def transition_from(
         if state.step == 0:
             process.check_growth_bound()
         force = process.dynamics.field(process.start)
-        if not position.is_meta and (failed := ~force.drift.isfinite().all(-1)).any():
+        if has_values(position) and (failed := ~force.drift.isfinite().all(-1)).any():
             raise ValueError(
                 f"The drift is not finite at x in {name_chains(failed)}, so there is no next "
                 "state. Check the energy and its gradient there."
@@ -98,10 +98,10 @@ class Transition(Distribution):
         The boundary has mass and no density. There it gives the limit from inside, and warns. The
         walls of `Box(support=True)` reflect, so they have no mass, and the density is exact.
         """
-        if self._validate_args and not value.is_meta:
+        if self._validate_args and has_values(value):
             self._validate_sample(value)
         scale, projection = self._rates.noise_scale, self._dynamics.projection
-        if not scale.is_meta and (scale == 0).any():
+        if has_values(scale) and (scale == 0).any():
             raise ValueError("A step at temperature=0 has no density. Give a positive temperature.")
         tracked = torch.is_grad_enabled()
         with plain_torch(value.device), torch.set_grad_enabled(tracked):
@@ -112,7 +112,7 @@ class Transition(Distribution):
                 density = _reflected_log_density(y, self._x + self._pull, spread, projection)
             else:
                 density = self._gaussian_log_density(y)
-                if not y.is_meta and (clearance.abs() <= rounding).any():
+                if has_values(y) and (clearance.abs() <= rounding).any():
                     warn(
                         "log_prob was given points on the region's boundary, where the step has "
                         "mass and no density. It returned the Gaussian density, which leaves that "
@@ -157,7 +157,7 @@ def _reflected_log_density(
     """The normal density, summed over all the points that the walls fold onto `y`."""
     width = walls.high - walls.low
     mean, spread = walls.fold(mean)[0], spread.minimum(_UNIFORM_BEYOND * width)
-    reach = 0.0 if y.is_meta else (_LAST_IMAGE_IN_SDS * spread / (2 * width)).max().item()
+    reach = (_LAST_IMAGE_IN_SDS * spread / (2 * width)).max().item() if has_values(y) else 0.0
 
     def log_normal(image: torch.Tensor) -> torch.Tensor:
         exists = image.isfinite()  # An infinite wall makes no image.
