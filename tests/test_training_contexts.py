@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import gc
 import itertools
 import os
 import sys
@@ -384,31 +385,38 @@ def test_a_potential_may_draw_a_new_minibatch_at_each_call(draw):
     assert_mean((x - 1) ** 2, variance.item(), resolves=0.03)
 
 
-def train_on_one_rank(rank, ranks, folder):
+def train_with_ddp(rank, ranks):
     """Rank 0 samples more often than the others, which hangs if sampling communicates."""
+    torch.manual_seed(0)
+    plain = network(nn.BatchNorm1d(8)).eval()
+    wrapped = DistributedDataParallel(copy.deepcopy(plain))
+    for _ in range(3):
+        for _ in range(1 if rank else 3):
+            assert_identical(draws(wrapped), draws(plain))
+        loss = wrapped(start() + rank).square().mean()
+        draws(lambda x: wrapped(x), compile=ranks == 1)
+        loss.backward()
+    sum(3 * plain(start() + r).square().mean() / ranks for r in range(ranks)).backward()
+    for ours, expected in zip(wrapped.parameters(), plain.parameters(), strict=True):
+        torch.testing.assert_close(ours.grad, expected.grad)
+    with pytest.warns(UserWarning, match="averaged over ranks only if"):
+        tt.TEM(wrapped, step_size=0.1, truncation=None).transition(start())
+    if ranks > 1:
+        with pytest.warns(UserWarning, match="same seed"):
+            tt.LangevinOptimizer(wrapped.parameters(), 0.1, num_data=1)
+
+
+def train_on_one_rank(rank, ranks, folder):
     store = dist.FileStore(os.path.join(folder, "store"), ranks)
     dist.init_process_group(
         "gloo", store=store, rank=rank, world_size=ranks, timeout=timedelta(seconds=60)
     )
     try:
-        torch.manual_seed(0)
-        plain = network(nn.BatchNorm1d(8)).eval()
-        wrapped = DistributedDataParallel(copy.deepcopy(plain))
-        for _ in range(3):
-            for _ in range(1 if rank else 3):
-                assert_identical(draws(wrapped), draws(plain))
-            loss = wrapped(start() + rank).square().mean()
-            draws(lambda x: wrapped(x), compile=ranks == 1)
-            loss.backward()
-        sum(3 * plain(start() + r).square().mean() / ranks for r in range(ranks)).backward()
-        for ours, expected in zip(wrapped.parameters(), plain.parameters(), strict=True):
-            torch.testing.assert_close(ours.grad, expected.grad)
-        with pytest.warns(UserWarning, match="averaged over ranks only if"):
-            tt.TEM(wrapped, step_size=0.1, truncation=None).transition(start())
-        if ranks > 1:
-            with pytest.warns(UserWarning, match="same seed"):
-                tt.LangevinOptimizer(wrapped.parameters(), 0.1, num_data=1)
+        train_with_ddp(rank, ranks)
     finally:
+        # If the wrapper outlives the group, it joins gloo's threads holding the GIL, and may hang.
+        torch.compiler.reset()
+        gc.collect()
         dist.destroy_process_group()
 
 
