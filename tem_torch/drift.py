@@ -158,13 +158,13 @@ class Field:
         """The force, cut off from any graph."""
         if self.vector is not None:
             with torch.no_grad():
-                drift, energy = self._evaluate_plainly(x)
+                drift, energy = self.evaluate_plainly(x)
             assert drift is not None
             drift = drift.detach() if drift.requires_grad else drift
         else:
             with torch.enable_grad():
                 x = x.detach().requires_grad_()
-                _, energy = self._evaluate_plainly(x)
+                _, energy = self.evaluate_plainly(x)
                 assert energy is not None
                 drift = descend(energy, x)
         return Force(drift, None if energy is None else energy.detach())
@@ -174,7 +174,7 @@ class Field:
         # A node of its own, or the gradient would also pass through arguments made from `x`.
         point = x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
         with uncompiled():
-            drift, energy = self._evaluate_plainly(point)
+            drift, energy = self.evaluate_plainly(point)
         value = energy if drift is None else drift
         assert value is not None
         tracked = x.requires_grad or _has_other_leaf(value, point)
@@ -190,7 +190,7 @@ class Field:
             return Force(drift, energy)
         return Force(drift.detach(), None if energy is None else energy.detach())
 
-    def _evaluate_plainly(self, x: torch.Tensor) -> tuple[torch.Tensor | None, torch.Tensor | None]:
+    def evaluate_plainly(self, x: torch.Tensor) -> tuple[torch.Tensor | None, torch.Tensor | None]:
         """`evaluate`, though the function holds tensors made in inference mode or under autocast.
 
         Converting them slows every operation, so it starts only once one has been refused.
