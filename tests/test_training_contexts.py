@@ -192,6 +192,13 @@ def test_an_energy_may_hold_tensors_made_in_inference_mode(name):
     assert_identical(draws(potential), expected)
 
 
+def test_a_compiled_run_may_hold_tensors_made_in_inference_mode():
+    with torch.inference_mode():
+        center = 2 * start()
+        samples = draws(lambda x: shifted(x, center), compile=True)
+    torch.testing.assert_close(samples, draws(shifted, args=(2 * start(),)))
+
+
 def test_a_pointwise_energy_with_inference_tensors_stays_vectorised():
     calls = []
     with torch.inference_mode():
@@ -338,7 +345,7 @@ def test_an_energy_wrapped_by_torch_compile_samples_and_still_trains():
 
 
 @pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
-@pytest.mark.parametrize("route", ROUTES[3:])
+@pytest.mark.parametrize("route", ROUTES)
 def test_a_compiled_training_step_may_sample(route):
     net, graphs = network(), []
     kernel = tt.TEM(net, step_size=0.05, truncation=tt.Ball(50))

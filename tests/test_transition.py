@@ -189,3 +189,21 @@ def test_bad_input():
         kernel.replace(temperature=0).transition(X).log_prob(X)
     with pytest.raises(ValueError, match="not finite at x in chains 0, 2"):
         kernel.replace(potential=lambda x: x.sqrt().sum(-1)).transition(X)
+
+
+@pytest.mark.parametrize("kind", [tt.LeimkuhlerMatthews, tt.MALA, tt.BAOAB])
+def test_other_kernels_have_no_transition(kind):
+    with pytest.raises(TypeError, match="Use TEM or TamedEuler"):
+        kind(quartic, step_size=0.1).transition(X)
+
+
+@pytest.mark.parametrize(
+    "region", [tt.Ball(3), tt.WhitenedRegion(0.0, None, -3, 3, in_ball=0.0)], ids=str
+)
+@pytest.mark.parametrize("kind", [tt.TEM, tt.TamedEuler])
+def test_gradients_are_right_where_a_norm_is_zero(kind, region):
+    def draw(x):
+        torch.manual_seed(1)
+        return kind(quadratic, step_size=0.1, truncation=region).transition(x).rsample()
+
+    assert torch.autograd.gradcheck(draw, torch.tensor([[0, 0], [9, 1]], requires_grad=True, **F64))

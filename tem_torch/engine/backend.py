@@ -41,7 +41,7 @@ class _Meter(TorchFunctionMode):
 def evaluation_cost(field: Field, x: torch.Tensor) -> float:
     """The modelled cost of the user's function, from the operations of one call at `x`."""
     with _Meter() as meter:
-        field.evaluate(x)
+        field.evaluate_plainly(x)
     # Autograd's backward pass costs about twice the forward one.
     return meter.cost * (3 if field.vector is None else 1)
 

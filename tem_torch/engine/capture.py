@@ -19,6 +19,7 @@ from torch.distributions import Distribution
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from tem_torch.drift import Field, descend
+from tem_torch.isolation import plain_tensors
 
 _KEPT_FUNCTIONS = 32
 _ARITHMETIC = (operator.add, operator.sub, operator.mul, operator.truediv)
@@ -68,7 +69,7 @@ class _Reader:
         self.readings += 1
 
         def record(*inputs: Any) -> Any:
-            reading.inputs, reading.outputs = inputs, module(*inputs)
+            reading.inputs, reading.outputs = inputs, module(*plain_tensors(inputs))
             self.calls.append(reading)
             return reading.outputs
 
@@ -173,7 +174,7 @@ def _with_floats_as_inputs(module: fx.GraphModule) -> tuple[fx.GraphModule, list
 
 
 def _trace(function: Callable[..., Any], examples: list[Any]) -> tuple[fx.GraphModule, str]:
-    examples = [example.detach() for example in examples]
+    examples = [example.detach() for example in plain_tensors(examples)]
     module = make_fx(function, tracing_mode="fake")(*examples)
     module.graph.eliminate_dead_code()
     module.recompile()

@@ -14,6 +14,7 @@ from tem_torch.engine.report import Report, make_report
 from tem_torch.engine.session import own_observer, session
 from tem_torch.engine.summary import sound_chains
 from tem_torch.errors import ConvergenceWarning, Finding
+from tem_torch.isolation import untraced
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.state import ChainState
 from tem_torch.layout import Layout, Position, map_position, tensors_of
@@ -90,6 +91,7 @@ class _Sums:
         return mean, stderr, [(ConvergenceWarning, message)]
 
 
+@untraced
 def estimate(
     kernel: Kernel,
     init: Position | ChainState,

@@ -14,6 +14,7 @@ from tem_torch.engine.loop import Job
 from tem_torch.engine.report import Report, make_report
 from tem_torch.engine.session import own_observer, session
 from tem_torch.engine.summary import Summary, check_agreement, summarise
+from tem_torch.isolation import untraced
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.state import ChainState
 from tem_torch.layout import Position, describe_shape, map_position
@@ -49,6 +50,7 @@ class Run:
         return f"Run with samples of shape {describe_shape(self.samples)}\n{self.report}"
 
 
+@untraced
 def sample(
     kernel: Kernel,
     init: Position | ChainState,

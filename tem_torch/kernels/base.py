@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from tem_torch.checks import positive_number
 from tem_torch.diffusion import Geometry, checked_covariance, checked_diffusion
 from tem_torch.drift import Function, GradientDrift
-from tem_torch.isolation import plain_torch
+from tem_torch.isolation import plain_torch, untraced
 from tem_torch.kernels.dynamics import Dynamics, Memory, Move, Step
 from tem_torch.kernels.process import Process, bound_field
 from tem_torch.kernels.region_choice import with_region
@@ -127,6 +127,7 @@ class Kernel(abc.ABC):
                 return self._projected(state, self.truncation)
             return state
 
+    @untraced
     def step(
         self, state: ChainState, *args: Any, noise: Position | None = None
     ) -> tuple[ChainState, StepInfo]:
@@ -153,6 +154,13 @@ class Kernel(abc.ABC):
             counts = {name: count != 0 for name, count in carry.counts.items()}
             truncated = counts.get("truncated", torch.zeros_like(state.nonfinite))
             return process.state_after(carry, 1), StepInfo(truncated, counts.get("accepted"))
+
+    def transition(self, x: torch.Tensor | ChainState, *args: Any) -> Distribution:
+        """The law of the next state, for the kernels where that is a projected Gaussian."""
+        raise TypeError(
+            f"{type(self).__name__} has no transition, because its next state is not a projected "
+            "Gaussian of x alone. Use TEM or TamedEuler, or tt.LangevinDistribution to sample."
+        )
 
     def replace(self: AnyKernel, **changes: Any) -> AnyKernel:
         """A kernel like this one, with some arguments changed."""

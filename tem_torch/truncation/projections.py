@@ -38,7 +38,10 @@ def safe_norm(x: torch.Tensor) -> torch.Tensor:
     # The floor is negligible beside any norm that overflows, and keeps slow denormals away.
     scaled = x.abs().clamp_min(floor) * shrink
     fits = squared < math.inf
-    root = torch.where(fits, squared, (scaled * scaled).sum(-1)).sqrt()
+    total = torch.where(fits, squared, (scaled * scaled).sum(-1))
+    if total.requires_grad:  # The root's slope at 0 would turn every gradient into NaN.
+        total = total.clamp_min(torch.finfo(x.dtype).tiny)
+    root = total.sqrt()
     return torch.where(fits, root, root * (1 / shrink))
 
 
