@@ -149,7 +149,7 @@ class Field:
         self.layout, self.args, self.chain_args = layout, args, chain_args
         self.dtype = _input_dtype(self.function, dtype)
         self.batched = batched
-        self.vectorised = True
+        self.vectorised, self.calls_autograd = True, False
         # Read now, because the run itself leaves autocast.
         self.widened = dtype if autocast_types() and self.dtype not in HALF_DTYPES else None
         self.operands: PlainOperands | None = None
@@ -157,10 +157,7 @@ class Field:
     def __call__(self, x: torch.Tensor) -> Force:
         """The force, cut off from any graph."""
         if self.vector is not None:
-            with torch.no_grad():
-                drift, energy = self.evaluate_plainly(x)
-            assert drift is not None
-            drift = drift.detach() if drift.requires_grad else drift
+            drift, energy = self._given_force(x)
         else:
             with torch.enable_grad():
                 x = x.detach().requires_grad_()
@@ -168,6 +165,25 @@ class Field:
                 assert energy is not None
                 drift = descend(energy, x)
         return Force(drift, None if energy is None else energy.detach())
+
+    def _given_force(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """Without a graph, unless the function turns out to call autograd itself."""
+        version = x._version
+        try:
+            with torch.set_grad_enabled(self.calls_autograd):
+                drift, energy = self.evaluate_plainly(x.detach())
+        except RuntimeError as error:
+            if self.calls_autograd or "does not require grad" not in str(error):
+                raise
+            self.calls_autograd = True
+            return self._given_force(x)
+        if x._version != version:
+            raise ValueError(
+                f"The {self.vector_name} changes x in place, which would move the chains. Compute "
+                "a new tensor: -x in place of x.neg_(), for instance."
+            )
+        assert drift is not None
+        return drift.detach() if drift.requires_grad else drift, energy
 
     def differentiable(self, x: torch.Tensor) -> Force:
         """The force, with a graph back to `x` and to the weights, where they require grad."""

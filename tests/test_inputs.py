@@ -215,6 +215,7 @@ MISTAKES = {
     r"drift returned \(4, 1\) for x": lambda: run(
         drift=lambda x: -x[:, :1], diffusion=1, truncation=None
     ),
+    r"drift changes x in place": lambda: run(drift=torch.neg_, diffusion=1),
     r"no gradient.*gradient=": lambda: run(potential=lambda x: quadratic(x.detach())),
     r"no gradient: its value": lambda: run(
         potential=lambda x: Quadratic()(x.detach()), sample={"compile": True}

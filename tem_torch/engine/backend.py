@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from tem_torch.drift import Field
 from tem_torch.engine.steppers import EagerStepper, Stepper
+from tem_torch.isolation import uncompiled
 from tem_torch.kernels.process import Process
 
 # A model of an eager step's cost, in nanoseconds: a price for each operation and each element.
@@ -40,9 +41,9 @@ class _Meter(TorchFunctionMode):
 
 def evaluation_cost(field: Field, x: torch.Tensor) -> float:
     """The modelled cost of the user's function, from the operations of one call at `x`."""
-    with _Meter() as meter:
-        field.evaluate_plainly(x)
-    # Autograd's backward pass costs about twice the forward one.
+    with uncompiled(), _Meter() as meter:
+        field(x)
+    # The meter does not see autograd's backward pass, which costs about twice the forward one.
     return meter.cost * (3 if field.vector is None else 1)
 
 

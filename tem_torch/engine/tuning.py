@@ -11,6 +11,8 @@ from tem_torch.kernels.pilot import Cloud
 _STRAY = 10.0
 _LARGEST_RESCALING = 1e4
 _POWER_ITERATIONS = 12
+# Without a floor, gradient noise would look ever stiffer as the chains were slowed to suit it.
+_LEAST_RESTORING = 0.25
 
 
 def _about_chain_means(snapshots: torch.Tensor) -> torch.Tensor:
@@ -51,7 +53,7 @@ def stiffness(cloud: Cloud, geometry: Geometry, *, settled: bool) -> float:
 
     def along(x: torch.Tensor, b: torch.Tensor) -> float:
         restoring = (x * b).mean().abs().item()
-        return b.square().mean().item() / max(restoring, 1.0 if settled else 1e-30)
+        return b.square().mean().item() / max(restoring, 1.0 if settled else _LEAST_RESTORING)
 
     estimates = [along(x, b)]
     # Choosing a direction and measuring it on the same points would overstate the largest.
