@@ -1,0 +1,42 @@
+"""A run as ArviZ data."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tem_torch.engine.sampling import Run
+
+
+def to_arviz(run: "Run") -> Any:
+    """`InferenceData` for ArviZ 0.x, and a `DataTree` for 1.x. A plain tensor is named `x`."""
+    from tem_torch.engine.summary import sound_chains
+    from tem_torch.layout import HALF_DTYPES
+
+    sound = sound_chains(run.report.nonfinite, "ArviZ data").cpu()
+    samples = run.samples if isinstance(run.samples, Mapping) else {"x": run.samples}
+    posterior = {
+        name: (part.float() if part.dtype in HALF_DTYPES else part).cpu()[sound].numpy()
+        for name, part in samples.items()
+    }
+    return from_arrays(posterior, sound.nonzero().flatten().tolist())
+
+
+def from_arrays(posterior: dict[str, Any], chains: list[int]) -> Any:
+    """ArviZ data from `(chain, draw, ...)` arrays, whose chains have these numbers."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError('to_arviz needs ArviZ: pip install "tem-torch[arviz]".') from error
+    if clash := sorted({"chain", "draw"} & set(posterior)):
+        raise ValueError(f"ArviZ keeps the name {clash[0]!r} for an axis. Rename that variable.")
+    with warnings.catch_warnings():
+        # ArviZ takes many short chains for a sign of swapped axes.
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
+        # Version 0 would take the form of version 1 for a single variable named "posterior".
+        if arviz.__version__.startswith("0."):
+            data = arviz.from_dict(posterior=posterior)
+        else:
+            data = arviz.from_dict({"posterior": posterior}, sample_dims=["chain", "draw"])
+    data.posterior["chain"] = chains
+    return data
