@@ -1,7 +1,6 @@
 """Langevin sampling for PyTorch, with the truncated Euler–Maruyama scheme."""
 
 import importlib
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 from tem_torch.drift import GradientDrift
@@ -25,6 +24,8 @@ from tem_torch.truncation.regions import Ball, Box, WhitenedRegion
 
 if TYPE_CHECKING:
     from tem_torch import coupling, diagnostics, plots, targets, theory
+    from tem_torch.interop.pyro_kernel import PyroKernel
+    from tem_torch.interop.pyro_posterior import sample_posterior
 
 __version__ = "0.1.0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "LangevinOptimizer",
     "LeimkuhlerMatthews",
     "PersistentChains",
+    "PyroKernel",
     "Report",
     "Run",
     "StepInfo",
@@ -57,14 +59,19 @@ __all__ = [
     "estimate",
     "plots",
     "sample",
+    "sample_posterior",
     "targets",
     "theory",
 ]
 
 _SUBMODULES = ("coupling", "diagnostics", "plots", "targets", "theory")
+# These import Pyro, which is slow to load.
+_PYRO_NAMES = {"PyroKernel": "pyro_kernel", "sample_posterior": "pyro_posterior"}
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> object:
     if name in _SUBMODULES:
         return importlib.import_module(f"{__name__}.{name}")
+    if name in _PYRO_NAMES:
+        return getattr(importlib.import_module(f"{__name__}.interop.{_PYRO_NAMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
