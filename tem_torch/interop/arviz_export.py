@@ -30,13 +30,13 @@ def from_arrays(posterior: dict[str, Any], chains: list[int]) -> Any:
         raise ImportError('to_arviz needs ArviZ: pip install "tem-torch[arviz]".') from error
     if clash := sorted({"chain", "draw"} & set(posterior)):
         raise ValueError(f"ArviZ keeps the name {clash[0]!r} for an axis. Rename that variable.")
+    coords = {"chain": chains}
     with warnings.catch_warnings():
         # ArviZ takes many short chains for a sign of swapped axes.
         warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
         # Version 0 would take the form of version 1 for a single variable named "posterior".
         if arviz.__version__.startswith("0."):
-            data = arviz.from_dict(posterior=posterior)
-        else:
-            data = arviz.from_dict({"posterior": posterior}, sample_dims=["chain", "draw"])
-    data.posterior["chain"] = chains
-    return data
+            return arviz.from_dict(posterior=posterior, coords=coords)
+        return arviz.from_dict(
+            {"posterior": posterior}, coords=coords, sample_dims=["chain", "draw"]
+        )

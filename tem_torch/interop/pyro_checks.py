@@ -17,7 +17,7 @@ _SHORT_CHAIN_EXCESS = 30
 _LONG_WAIT, _LONG_WAIT_SHARE = 100, 0.2
 _FUNNEL_ADVICE = (
     "If the model is hierarchical, write it in non-centred form, as "
-    "pyro.infer.reparam.LocScaleReparam(0) does."
+    "pyro.infer.reparam.LocScaleReparam(0.0) does."
 )
 
 

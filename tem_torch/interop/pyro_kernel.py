@@ -12,7 +12,7 @@ from torch.distributions import Transform
 from tem_torch.drift import Function
 from tem_torch.engine.sampling import sample
 from tem_torch.engine.warmup import DEFAULT_WARMUP
-from tem_torch.interop.pyro_model import ModelDensity, Sites
+from tem_torch.interop.pyro_model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.interop.pyro_potential import Posterior, rows_of
 from tem_torch.interop.pyro_warmup import check_settings, make_kernel, warm_up
 from tem_torch.kernels.base import Kernel
@@ -74,6 +74,7 @@ class PyroKernel(MCMCKernel):  # type: ignore[misc]
         self.cleanup()
         self._given_start = params
 
+    @outside_callers_modes()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self.initial_params = start = self._given_start  # This ends a chain that was interrupted.
         if self.model is not None:
@@ -96,6 +97,7 @@ class PyroKernel(MCMCKernel):  # type: ignore[misc]
         kernel = make_kernel(self._scheme, posterior, batch, self._arguments)
         self._chain = _Chain(kernel, posterior, batch, warmup_steps, self._thin)
 
+    @outside_callers_modes()
     def sample(self, params: Sites) -> Sites:
         if self._chain is None:
             raise RuntimeError("Call setup before sample, as pyro.infer.MCMC does.")
@@ -164,7 +166,7 @@ class _Chain:
         """The next draws, last first."""
         assert isinstance(self.thin, int)
         run = sample(self.kernel, state, _BLOCK, thin=self.thin, compile=False, progress=False)
-        self.posterior.require_unchanged(run.state.position)
+        self.posterior.require_unchanged()
         self.state, report = run.state, run.report
         figures = {
             "step size": report.step_size,

@@ -15,11 +15,14 @@ from pyro.poutine.util import site_is_subsample
 from torch.distributions import Distribution, Transform, biject_to
 
 from tem_torch.drift import Function
+from tem_torch.isolation import plain_arguments, plain_torch
 from tem_torch.layout import describe_shape
 
 Sites = dict[str, torch.Tensor]
 Site = dict[str, Any]
 
+# What a model raises at a point where it is not defined, such as a singular covariance.
+UNDEFINED = (ValueError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
 _START_RADIUS = 2.0
 _START_ATTEMPTS = 100
 
@@ -33,6 +36,13 @@ def unvalidated() -> Iterator[None]:
             yield
     finally:  # Pyro resets torch's switch to its own, which may have differed.
         Distribution.set_default_validate_args(in_torch)
+
+
+@contextlib.contextmanager
+def outside_callers_modes() -> Iterator[None]:
+    """`plain_torch`, before the model has shown which device it uses."""
+    with plain_torch(torch.device("cpu")), plain_torch(torch.device("cuda")):
+        yield
 
 
 class _SetLatents(Messenger):  # type: ignore[misc]
@@ -85,7 +95,8 @@ class ModelDensity:
                 "init_strategy must be one of Pyro's, such as init_to_value(values=...), got "
                 f"{init_strategy!r}."
             )
-        self.model = functools.partial(model, *args, **(kwargs or {}))
+        args, kwargs = plain_arguments((args, dict(kwargs or {})), torch.empty(0))
+        self.model = functools.partial(model, *args, **kwargs)
         self.init_strategy = init_strategy
         self._nesting: int | None = None
         with unvalidated():
@@ -158,7 +169,7 @@ class ModelDensity:
     def _finite_start(self) -> Sites:
         """A point from the strategy at which the energy is finite."""
         for _ in range(_START_ATTEMPTS):
-            with unvalidated(), contextlib.suppress(torch.linalg.LinAlgError):
+            with unvalidated(), contextlib.suppress(*UNDEFINED):
                 point, _ = self._draw_start()
                 finite = all(part.isfinite().all() for part in point.values())
                 if finite and self.energy(point).isfinite():
@@ -177,7 +188,8 @@ class ModelDensity:
             if value is None:
                 free = _uniform_start(site["fn"], transform)
             else:
-                free = transform.inv(torch.as_tensor(value).expand(site["fn"].shape()))
+                # The product makes integers floating point.
+                free = transform.inv(1.0 * torch.as_tensor(value).expand(site["fn"].shape()))
             point[site["name"]] = free = free.detach()
             constrained: torch.Tensor = transform(free)
             return constrained

@@ -14,15 +14,16 @@ from tem_torch.engine.sampling import Run, sample
 from tem_torch.engine.warmup import DEFAULT_WARMUP
 from tem_torch.errors import ConvergenceWarning, warn
 from tem_torch.interop.pyro_checks import find_faults
-from tem_torch.interop.pyro_model import ModelDensity, Sites
+from tem_torch.interop.pyro_model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.interop.pyro_potential import Posterior, rows_of
 from tem_torch.interop.pyro_warmup import check_settings, make_kernel, warm_up
-from tem_torch.isolation import plain_torch
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.mala import MALA
 from tem_torch.kernels.state import ChainState
 from tem_torch.layout import describe_shape, map_position, tensors_of
 from tem_torch.noise import resolve_seed
+
+_MINUTES_OF_EVALUATIONS = 100_000
 
 
 def sample_posterior(
@@ -66,30 +67,31 @@ def sample_posterior(
             "dense", or "diag" for large models.
     """
     check_settings(kernel, thin, kernel_arguments)
-    chains = whole_number("num_chains", num_chains, 1)
     whole_number("num_samples", num_samples, 1)
     resumed = initial_params if isinstance(initial_params, ChainState) else None
+    chains = len(resumed.nonfinite) if resumed else whole_number("num_chains", num_chains, 1)
     if warmup_steps == "auto":
         warmup_steps = 0 if resumed else DEFAULT_WARMUP
     warmup_steps = whole_number("warmup_steps", warmup_steps, 0)
     seed = resumed.seed if resumed and seed is None else resolve_seed(seed)
 
-    with _generators_seeded(seed), torch.inference_mode(False):
+    with _generators_seeded(seed), outside_callers_modes():
         density = ModelDensity(model, model_args, model_kwargs, init_strategy)
-    with plain_torch(tensors_of(density.example)[0].device):
-        with _generators_seeded(seed):
-            if resumed:
-                start = density.starts(len(resumed.nonfinite), resumed.position)
-            else:
-                start = density.starts(chains, initial_params)
+        _require_room_for(chains, num_samples, density.example)
+        start = density.starts(chains, resumed.position if resumed else initial_params)
         posterior = Posterior(density.energy, density.constrain)
         sampler = make_kernel(kernel, posterior, start, kernel_arguments)
         state = dataclasses.replace(resumed, seed=seed) if resumed else sampler.init(start, seed)
-        _require_room_for(num_samples, start)
         with posterior.traced(start) as how:
+            evaluations = chains * (warmup_steps + num_samples)
+            if not posterior.batched and evaluations >= _MINUTES_OF_EVALUATIONS:
+                warn(
+                    f"This will be slow, with at least {evaluations:,} calls of the model, because "
+                    f"{how}. Lower num_chains, or use torch.where in place of a branch on a latent."
+                )
             state, every = warm_up(sampler, state, warmup_steps, thin, progress)
             run = sample(sampler, state, num_samples, thin=every, compile=False, progress=progress)
-            posterior.require_unchanged(run.state.position)
+            posterior.require_unchanged()
         samples = _constrained(run.samples, posterior)
     faults = find_faults(run, every)
     for message in faults:
@@ -117,11 +119,11 @@ def _constrained(samples: Sites, posterior: Posterior) -> Sites:
     return stacked
 
 
-def _require_room_for(count: int, start: Sites) -> None:
+def _require_room_for(chains: int, count: int, point: Sites) -> None:
     """The draws are held twice, unconstrained and constrained."""
     require_room(
-        2 * count * sum(part.nbytes for part in start.values()),
-        tensors_of(start)[0].device,
-        f"num_samples={count} draws of shape {describe_shape(start)}",
+        2 * chains * count * sum(part.nbytes for part in point.values()),
+        tensors_of(point)[0].device,
+        f"num_samples={count} draws of {describe_shape(point)} in {chains} chains",
         "Lower num_samples or num_chains.",
     )

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import pickle
 import random
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,12 +11,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from tem_torch.interop.pyro_model import Sites, unvalidated
+from tem_torch.interop.pyro_model import UNDEFINED, Sites, unvalidated
 from tem_torch.interop.pyro_tracing import TensorFunction, Tensors, trace_batch
 from tem_torch.layout import tensors_of
 
-# What a model raises at a point where it is not defined, such as a singular covariance.
-_UNDEFINED = (ValueError, torch.linalg.LinAlgError)
+_REPEATS = 4
 
 
 class Posterior:
@@ -31,7 +31,13 @@ class Posterior:
         self._energy, self._constrain = energy, constrain
         self._graph: TensorFunction | None = None
         self._vectorises = True
+        # While sampling: a point with its first result, and the batch last asked for its gradient.
+        self._witness: tuple[Sites, Tensors] | None = None
         self._latest: tuple[Sites, torch.Tensor] | None = None
+
+    @property
+    def batched(self) -> bool:
+        return self._graph is not None or self._vectorises
 
     def __call__(self, position: Sites) -> torch.Tensor:
         # A step asks for the gradient and then the energy, which one pass has given.
@@ -40,7 +46,7 @@ class Posterior:
 
     def gradient(self, position: Sites) -> Sites:
         energy, *slopes = self._evaluate(position)
-        if self._graph:
+        if self._witness:
             self._latest = position, energy
         return dict(zip(sorted(position), slopes, strict=True))
 
@@ -56,47 +62,65 @@ class Posterior:
     @contextlib.contextmanager
     def traced(self, position: Sites) -> Iterator[str]:
         """Run a record for batches like `position`, if one can be made. Yields how it runs."""
-        generators = _python_generators()
-        self._require_repeatable(position)
+        generators, point = _python_generators(), rows_of(position)[0]
+        self._scalar(point)  # With the user's validation, which checks the data once.
         try:
-            if _python_generators() != generators:
-                raise RuntimeError("it draws random numbers")
-            with _quietly():
-                self._graph = trace_batch(self._of_parts(position), tensors_of(position))
-            if not self._record_holds(position):
-                raise RuntimeError("its record gives other values")
-            how = "the model was traced, with all chains in one batch"
-        except Exception as error:  # Tracing fails in many ways, and the model itself has run.
-            self._graph = None
-            self._evaluate(position)
-            reason = str(error).strip().split("\n")[0].split(". ")[0] or type(error).__name__
+            with unvalidated():
+                self._witness = point, self._at_point(point)
+            if not all(self._repeats() for _ in range(_REPEATS)):
+                raise ValueError(
+                    "The model gives different energies at one point: it draws a minibatch or "
+                    "other random numbers outside pyro.sample, which would make the samples "
+                    "wrong. Pass it all the data, and put modules with dropout in eval mode."
+                )
+            draws = _python_generators() != generators
+            failure = "it draws random numbers" if draws else self._try_tracing(position)
+            self._evaluate(position)  # This finds out whether vmap works, if it is needed.
             way = "under vmap" if self._vectorises else "chain by chain"
-            how = f"the model runs {way}, since tracing failed: {reason}"
-        try:
-            yield how
+            yield f"the model runs {way}, untraced: {failure}" if failure else "the model is traced"
         finally:
-            self._graph = self._latest = None
+            self._graph = self._witness = self._latest = None
 
-    def require_unchanged(self, position: Sites) -> None:
-        if self._graph and not self._record_holds(position):
+    def require_unchanged(self) -> None:
+        if not self._repeats():
             raise RuntimeError(
                 "The model's energy changed during the run, so the samples are not from one "
                 "posterior. Keep its data, parameters and other state fixed while sampling."
             )
 
+    def _try_tracing(self, position: Sites) -> str | None:
+        """Keep a record of the model, or say why not."""
+
+        def of_parts(*parts: torch.Tensor) -> Tensors:
+            return self._at_point(dict(zip(sorted(position), parts, strict=True)))
+
+        try:
+            with _quietly():
+                graph = trace_batch(of_parts, tensors_of(position))
+        except Exception as error:  # Tracing fails in many ways, and the model itself has run.
+            return str(error).strip().split("\n")[0].split(". ")[0] or type(error).__name__
+        if not _agree(graph(*tensors_of(position)), self._chain_by_chain(position), roundings=1e4):
+            return "its record gives other values"
+        self._graph = graph
+        return None
+
     def _evaluate(self, position: Sites) -> Tensors:
         """The energies, then the gradients in the order of the sorted names."""
+        if torch.is_grad_enabled() and any(part.requires_grad for part in position.values()):
+            raise NotImplementedError(
+                "Autograd cannot pass through a Pyro model's kernel. Use its .gradient."
+            )
         if self._graph:
             try:
                 return self._graph(*tensors_of(position))
-            except _UNDEFINED:
+            except UNDEFINED:
                 return self._chain_by_chain(position)
         if self._vectorises:
             try:
                 with _quietly(), torch.no_grad():
                     slopes, energy = torch.vmap(torch.func.grad_and_value(self._scalar))(position)
                 return [energy, *tensors_of(slopes)]
-            except _UNDEFINED:
+            except UNDEFINED:
                 pass
             except RuntimeError:
                 self._vectorises = False
@@ -108,7 +132,7 @@ class Posterior:
             for point in rows_of(position):
                 try:
                     rows.append(self._at_point(point))
-                except _UNDEFINED:
+                except UNDEFINED:
                     blanks = [torch.full_like(part, math.nan) for part in tensors_of(point)]
                     rows.append([blanks[0].sum(), *blanks])
         return [torch.stack(column) for column in zip(*rows, strict=True)]
@@ -129,20 +153,11 @@ class Posterior:
     def _of_parts(self, position: Sites) -> TensorFunction:
         return lambda *parts: self._at_point(dict(zip(sorted(position), parts, strict=True)))
 
-    def _require_repeatable(self, position: Sites) -> None:
-        point = rows_of(position)[0]
-        self._scalar(point)  # With the user's validation, which checks the data once.
+    def _repeats(self) -> bool:
+        assert self._witness is not None
+        point, result = self._witness
         with unvalidated():
-            first, *others = (self._at_point(point) for _ in range(4))
-        if not all(_agree(first, other, 16) for other in others):
-            raise ValueError(
-                "The model gives different energies at one point: it draws a minibatch or other "
-                "random numbers outside pyro.sample, which would make the samples wrong. Pass it "
-                "all the data, and put modules with dropout in eval mode."
-            )
-
-    def _record_holds(self, position: Sites) -> bool:
-        return _agree(self._evaluate(position), self._chain_by_chain(position), 1e4)
+            return _agree(self._at_point(point), result, roundings=16)
 
 
 @contextlib.contextmanager
@@ -152,13 +167,12 @@ def _quietly() -> Iterator[None]:
         yield
 
 
-def rows_of(position: Sites) -> list[Sites]:
+def rows_of(position: Any) -> list[Sites]:
     return [dict(zip(position, row, strict=True)) for row in zip(*position.values(), strict=True)]
 
 
-def _python_generators() -> Any:
-    _, words, *rest = np.random.get_state()  # noqa: NPY002
-    return random.getstate(), bytes(words), rest
+def _python_generators() -> bytes:
+    return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
 
 
 def _agree(a: Tensors, b: Tensors, roundings: float) -> bool:

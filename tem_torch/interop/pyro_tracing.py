@@ -6,7 +6,6 @@ first, with plain autograd, and that record is then vectorised: `vmap` cannot pa
 itself if it enumerates sites or writes into tensors.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +22,7 @@ aten = torch.ops.aten
 _EXPORTS = (torch.Tensor.tolist, torch.Tensor.numpy, torch.Tensor.__array__)
 _READ_SHAPE_ONLY = (
     aten.full_like,
+    aten.new_empty_strided,
     aten.new_full,
     aten.new_ones,
     aten.new_zeros,
@@ -40,6 +40,26 @@ _IDLE_IF_SHAPE_IS_KEPT = (
 )
 # Under vmap, the backward pass of these prints a warning at every call.
 _REWRITES = get_decompositions([aten.log_sigmoid_forward, aten.log_sigmoid_backward])
+
+
+def _addresses(base: torch.Tensor, size: Any, stride: Any, offset: Any = None) -> torch.Tensor:
+    """Where in `base` the elements of a strided view lie."""
+    if not base.is_contiguous() or base.storage_offset():
+        raise RuntimeError("it writes into a tensor that is not contiguous")
+    addresses = torch.full((), offset or 0, device=base.device)
+    for length, jump in zip(size, stride, strict=True):
+        addresses = addresses[..., None] + jump * torch.arange(length, device=base.device)
+    return addresses
+
+
+# What the backward pass of `x[i] = y` leaves once nothing is written in place. vmap lacks them.
+_VIEW_REWRITES = {
+    aten.copy.default: lambda old, new, *_: new.to(old).expand(old.shape).contiguous(),
+    aten.as_strided.default: lambda base, *view: base.flatten()[_addresses(base, *view)[None]][0],
+    aten.as_strided_scatter.default: lambda base, new, *view: (
+        base.flatten().index_put((_addresses(base, *view)[None],), new[None]).view(base.shape)
+    ),
+}
 
 
 class _KeepValuesInTorch(TorchFunctionMode):
@@ -66,18 +86,18 @@ def trace_batch(function: TensorFunction, batch: Tensors) -> TensorFunction:
 def _record(function: TensorFunction, inputs: Tensors) -> fx.GraphModule:
     """A graph in which nothing is written in place."""
 
-    def run(each: TensorFunction) -> fx.GraphModule:
+    def run(each: TensorFunction, rewrites: dict[Any, Any]) -> fx.GraphModule:
         # Reading the data is fine. Reading an input stays in the graph, where vmap refuses it.
-        record = make_fx(lambda parts: each(*parts), _REWRITES, _error_on_data_dependent_ops=False)
+        record = make_fx(lambda parts: each(*parts), rewrites, _error_on_data_dependent_ops=False)
         return record(list(inputs))
 
     def writes(module: fx.GraphModule) -> bool:
         schemas = (getattr(node.target, "_schema", None) for node in module.graph.nodes)
         return any(schema and schema.is_mutable for schema in schemas)
 
-    module = _with_plain_signature(run(function))
+    module = _with_plain_signature(run(function, _REWRITES))
     if writes(module):
-        module = _with_plain_signature(run(_functionalised(module)))
+        module = _with_plain_signature(run(_functionalised(module), _VIEW_REWRITES))
     if writes(module):
         raise RuntimeError("it changes one of its arguments in place")
     return module
@@ -121,7 +141,8 @@ def _simplified(module: fx.GraphModule, inputs: Tensors) -> fx.GraphModule:
 
     for node in module.graph.nodes:
         operation = getattr(node.target, "overloadpacket", None)
-        if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
+        tags = getattr(node.target, "tags", ())
+        if torch.Tag.nondeterministic_seeded in tags:
             raise RuntimeError("it draws random numbers")
         if node.op in ("placeholder", "output"):
             varying[node] = graph.node_copy(node, translated)
@@ -133,9 +154,11 @@ def _simplified(module: fx.GraphModule, inputs: Tensors) -> fx.GraphModule:
             args, kwargs = fx.map_arg((node.args, node.kwargs), translated)
             if (key := f"{node.target} {args} {kwargs}") not in seen:
                 seen[key] = graph.call_function(node.target, args, kwargs)
-                # What gives no tensor is a check, or a value that Python has branched on.
+                # Unused or not, these are checks, or values and shapes that Python may have read.
                 is_result = isinstance(values[node], torch.Tensor | tuple | list)
-                seen[key].meta["keep"] = not is_result and node.target is not operator.getitem
+                seen[key].meta["keep"] = bool(operation) and (
+                    not is_result or torch.Tag.dynamic_output_shape in tags
+                )
             varying[node] = seen[key]
     graph.eliminate_dead_code(lambda node: node.meta.get("keep") or node.is_impure())
     return fx.GraphModule(constants, graph)
