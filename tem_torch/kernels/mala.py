@@ -84,9 +84,12 @@ class MALA(Kernel):
 
 def _safeguarded(pull: torch.Tensor, dynamics: Dynamics, step: Step) -> torch.Tensor:
     """`pull`, cut to the region's longest move, but never to less than the noise's length."""
+    noise = step.noise_scale.reshape(-1) * math.sqrt(pull.shape[1] + 3)
+    white = dynamics.whiten(pull)
+    if dynamics.peek and (torch.linalg.vector_norm(white, dim=-1) <= noise).all():
+        return pull
     short = dynamics.projection.shorten(pull, step.radius, dynamics.fused)
     if dynamics.peek and short.equal(pull):
         return pull
-    noise = step.noise_scale.reshape(-1) * math.sqrt(pull.shape[1] + 3)
-    gentle = pull * (noise / torch.maximum(safe_norm(dynamics.whiten(pull)), noise))[:, None]
+    gentle = pull * (noise / torch.maximum(safe_norm(white), noise))[:, None]
     return torch.where((safe_norm(dynamics.whiten(short)) > noise)[:, None], short, gentle)
