@@ -46,7 +46,7 @@ def main():
     schools = 40 if quick else 120
     levels, school, hours, score = simulate(schools)
 
-    sizes = {"num_chains": 16, "num_samples": 200, "warmup_steps": 1000} if quick else {}
+    sizes = {"num_chains": 16, "num_samples": 100} if quick else {}
     run = tt.sample_posterior(model, (schools, school, hours, score), seed=0, **sizes)
     print(run.report, end="\n\n")
     summary = run.summary()
