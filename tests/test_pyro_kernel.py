@@ -2,7 +2,6 @@ import json
 import warnings
 
 import pyro
-import pyro_models as models
 import pytest
 import torch
 from pyro.infer import MCMC
@@ -13,6 +12,7 @@ from pyro.ops.stats import effective_sample_size
 
 import tem_torch as tt
 
+import pyro_models as models
 from helpers import assert_identical
 
 RATE = models.CONJUGATE_POSTERIORS["rate"]

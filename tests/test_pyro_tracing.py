@@ -2,7 +2,6 @@
 
 import pyro
 import pyro.distributions as dist
-import pyro_models as models
 import pytest
 import torch
 from hypothesis import given, settings
@@ -14,6 +13,8 @@ from pyro.ops.integrator import potential_grad
 from tem_torch.interop.pyro_model import ModelDensity
 from tem_torch.interop.pyro_potential import Posterior, rows_of
 from tem_torch.interop.pyro_tracing import trace_batch
+
+import pyro_models as models
 
 X = torch.linspace(-1, 1, 12).reshape(4, 3)
 

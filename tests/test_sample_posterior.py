@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pyro
 import pyro.distributions as dist
-import pyro_models as models
 import pytest
 import torch
 from pyro.infer import Predictive
@@ -18,6 +17,7 @@ from pyro.infer.reparam import LocScaleReparam
 
 import tem_torch as tt
 
+import pyro_models as models
 from helpers import assert_identical, assert_mean
 
 ROOT = Path(__file__).parents[1]
