@@ -141,9 +141,7 @@ def main():
     ]
     print_table(["Workload", *gains, "Compiling", "Steps to repay it"], verdicts)
     print_table(["ns a normal", "Our stream", "torch.randn"], list(noise_costs(options.device)))
-    print(
-        f"A 20-step eager call with the MLP: {training_call(every['mlp']):.2f}× the plain loop's time"
-    )
+    print(f"A 20-step eager MLP call: {training_call(every['mlp']):.2f}× the plain loop's time")
     save_chart(results, options.chart)
 
 

@@ -173,7 +173,6 @@ def test_the_demo_prints_its_estimate_beside_the_reference_and_saves_a_figure():
     printed = subprocess.check_output([sys.executable, SAMPLERS / "rough_potential.py"], text=True)
     estimate, _, error = printed.split("T = 16:")[1].split()[:3]
     assert abs(float(estimate) - 0.4219) < 4 * float(error) < 0.02
-    assert "compiled" in printed
     assert "0.4219" in printed
     assert imread("out/rough_potential.png").std() > 0.05
     assert draws_of("rough_potential.py", "--draws", "2", "--chains", "3")["samples"].shape == (

@@ -257,7 +257,7 @@ def test_without_a_compiler_auto_runs_eagerly_and_true_raises(tmp_path):
     script = """
 import torch, tem_torch as tt
 kernel, x0 = tt.TEM(drift=torch.neg, diffusion=1, step_size=0.1), torch.zeros(2, 2)
-report = tt.sample(kernel, x0, thin=20_000, progress=False).report
+report = tt.sample(kernel, x0, thin=100_000, progress=False).report
 print(report.backend, report.backend_reason)
 tt.sample(kernel, x0, compile=True)
 """

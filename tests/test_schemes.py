@@ -65,7 +65,7 @@ def test_the_double_well_has_the_known_bias(Kernel, h, expected):
 
 
 def stationary_second_moment(Kernel, h):
-    """E x² of the kernel's own chain on x⁴/4, with no Monte Carlo: its law is iterated on a grid."""
+    """E x² of the kernel's chain on x⁴/4, with no Monte Carlo: its law is iterated on a grid."""
     grid = torch.linspace(-4, 4, 16_001, dtype=torch.float64)
     nodes, weights = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(15))
     points, noise = torch.cartesian_prod(grid, nodes).T[..., None]

@@ -35,7 +35,7 @@ def test_a_step_with_given_noise_is_the_papers_formula(dtype):
 
 
 def test_the_papers_example_compiled_gives_the_stationary_moments():
-    run = tt.sample(EXAMPLE.kernel(), EXAMPLE.start(2000), 16, thin=1024, seed=0)
+    run = tt.sample(EXAMPLE.kernel(), EXAMPLE.start(2000), 16, thin=1024, seed=0, compile=True)
     assert run.report.backend == "compiled"
     radius = run.samples.norm(dim=-1)
     assert_mean(radius[:, -1].cos(), 0.421908, resolves=0.02)

@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -53,9 +53,9 @@ def save_plot(run: Run, path: Path) -> None:
 
     layout = Layout.of(run.samples, batch_dims=2)
     rows = min(layout.size, _PLOTTED_COORDINATES)
-    columns = [plots.marginal]
-    if tensors_of(run.samples)[0].shape[1] > 1:
-        columns.insert(0, plots.traces)
+    columns: list[Callable[..., object]] = [plots.traces, plots.marginal]
+    if tensors_of(run.samples)[0].shape[1] == 1:  # One draw makes no trace.
+        del columns[0]
     figure = Figure(figsize=(5 * len(columns), 2.4 * rows), layout="constrained")
     for coordinate, axes in enumerate(figure.subplots(rows, len(columns), squeeze=False)):
         for plot, ax in zip(columns, axes, strict=True):

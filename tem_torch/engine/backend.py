@@ -18,7 +18,7 @@ _OPERATION, _ELEMENT = 3000, 0.25
 # What a step adds to the user's function, as operations on the state.
 _STEP_OPERATIONS = 14
 # Loading the compiler and a cached graph. A job is compiled if running it eagerly costs as much.
-_WORTH_COMPILING = 1.5e9
+_WORTH_COMPILING = 4.5e9
 # Shorter jobs are judged by the state's size alone, and so do not pay for a trial evaluation.
 _FEWEST_METERED_STEPS = 1000
 _RESUMED = "a resumed run keeps its state's backend"
@@ -44,7 +44,7 @@ def evaluation_cost(field: Field, x: torch.Tensor) -> float:
     with uncompiled(), _Meter() as meter:
         field(x)
     # The meter does not see autograd's backward pass, which costs about twice the forward one.
-    return meter.cost * (3 if field.vector is None else 1)
+    return float(meter.cost) * (3 if field.vector is None else 1)
 
 
 def worth_compiling(steps: int, elements: int, function_cost: Callable[[], float]) -> bool:

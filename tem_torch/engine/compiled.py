@@ -22,6 +22,8 @@ from tem_torch.noise import portable
 
 def _block_length(elements: int, operations: int) -> int:
     """Longer blocks hide the cost of a call, but take longer to compile and hold more memory."""
+    if elements <= 2**8 and operations <= 50:
+        return 8
     return 4 if elements <= 2**18 and operations <= 100 else 2
 
 
