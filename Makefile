@@ -32,4 +32,4 @@ bench: $(READY)
 	$(BIN)/python benchmarks/accuracy.py --device $(DEVICE)
 	$(BIN)/python benchmarks/startup.py --device $(DEVICE)
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
-	$(BIN)/python benchmarks/wasserstein.py
+	$(BIN)/python benchmarks/wasserstein.py --device $(DEVICE)

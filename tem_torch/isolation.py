@@ -134,6 +134,15 @@ def borrowed_generators() -> Iterator[list[torch.Generator]]:
             generator.set_state(state)
 
 
+@contextlib.contextmanager
+def seeded_generators(seed: int) -> Iterator[None]:
+    """For code that takes no generator. The caller's own stream is left as it was."""
+    with borrowed_generators() as generators:
+        for generator in generators:
+            generator.manual_seed(seed)
+        yield
+
+
 def _names_in(code: types.CodeType) -> list[str]:
     inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
     return [*code.co_names, *(name for each in inner for name in _names_in(each))]

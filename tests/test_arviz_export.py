@@ -42,5 +42,5 @@ def test_errors_name_the_fix(monkeypatch):
     with pytest.raises(ValueError, match="Rename"):
         run.to_arviz()
     monkeypatch.setitem(sys.modules, "arviz", None)
-    with pytest.raises(ImportError, match=r"tem-torch\[arviz\]"):
+    with pytest.raises(ImportError, match="pip install arviz"):
         run.to_arviz()

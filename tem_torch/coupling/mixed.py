@@ -9,8 +9,8 @@ import torch
 
 from tem_torch.checks import real_number, whole_number
 from tem_torch.coupling.scheme import paired
-from tem_torch.engine.walk import Walk, checked_kernel, choose_backend
-from tem_torch.kernels.base import Kernel
+from tem_torch.engine.walk import Walk, choose_backend
+from tem_torch.kernels.base import Kernel, checked_kernel
 from tem_torch.kernels.euler import EulerKernel
 from tem_torch.kernels.process import Process, bound_field
 from tem_torch.kernels.region_choice import with_region

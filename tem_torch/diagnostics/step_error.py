@@ -15,7 +15,6 @@ from tem_torch.drift import Function
 from tem_torch.engine.walk import (
     FlatObserver,
     Walk,
-    checked_kernel,
     choose_backend,
     mean_and_stderr,
     require_constant,
@@ -25,7 +24,7 @@ from tem_torch.engine.walk import (
 )
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.kernels.baoab import BAOAB
-from tem_torch.kernels.base import Kernel
+from tem_torch.kernels.base import Kernel, checked_kernel
 from tem_torch.kernels.dynamics import HEALTHY
 from tem_torch.kernels.leimkuhler_matthews import LeimkuhlerMatthews
 from tem_torch.kernels.process import Process, bound_field

@@ -17,7 +17,7 @@ from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.isolation import untraced
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.state import ChainState
-from tem_torch.layout import Layout, Position, map_position, tensors_of
+from tem_torch.layout import Layout, Position, map_position, summing_dtype, tensors_of
 
 # Independent chains give a standard error whatever the autocorrelation. Fewer than this are cut
 # into batches, and each batch into pieces that show whether the batches are long enough.
@@ -55,8 +55,7 @@ class _Sums:
         wanted = 1 if chains >= _ENOUGH_CHAINS else _PIECES * math.ceil(_BATCHES / chains)
         self.pieces = min(wanted, draws)
         self.edges = [draws * piece // self.pieces for piece in range(self.pieces + 1)]
-        # Apple's GPUs have no float64.
-        dtype = torch.float32 if like.device.type == "mps" else torch.float64
+        dtype = summing_dtype(like.device)
         self.sums = like.new_zeros(chains, self.pieces, self.layout.size, dtype=dtype)
         self.ranks = ranks
         self.seen = self.piece = 0

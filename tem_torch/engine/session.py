@@ -14,7 +14,7 @@ from tem_torch.engine.observer import Observer
 from tem_torch.engine.ranks import Alone, Ranks
 from tem_torch.engine.warmup import DEFAULT_WARMUP, SHORTEST_WARMUP
 from tem_torch.errors import name_chains
-from tem_torch.kernels.base import Kernel
+from tem_torch.kernels.base import Kernel, checked_kernel
 from tem_torch.kernels.process import bound_field
 from tem_torch.kernels.state import ChainState
 from tem_torch.layout import has_values, map_position
@@ -42,10 +42,7 @@ def session(
     distributed: bool,
 ) -> Iterator[Course]:
     """Check a call's arguments, and set up the context that its course runs in."""
-    if not isinstance(kernel, Kernel):
-        raise TypeError(
-            f"kernel must be a kernel such as tt.TEM(potential=U), got {type(kernel).__name__}."
-        )
+    checked_kernel(kernel)
     if nonfinite not in ("raise", "flag"):
         raise ValueError(f'nonfinite must be "raise" or "flag", got {nonfinite!r}.')
     state = _first_state(kernel, init, seed, nonfinite)

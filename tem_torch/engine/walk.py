@@ -17,7 +17,7 @@ from tem_torch.kernels.base import AnyKernel, Kernel
 from tem_torch.kernels.process import Process, bound_field
 from tem_torch.kernels.region_choice import with_region
 from tem_torch.kernels.state import ChainState
-from tem_torch.layout import Layout, Position, map_position, tensors_of
+from tem_torch.layout import Layout, Position, map_position, summing_dtype, tensors_of
 
 _Tree = TypeVar("_Tree")
 # Looking for failures waits for the device, so it is done at most this often.
@@ -85,21 +85,12 @@ class FlatObserver(Observer):
         self._values, self._like = Layout.of(self.example), process.start
 
     def at(self, x: torch.Tensor) -> torch.Tensor:
-        # Apple's GPUs have no float64.
-        dtype = torch.float32 if x.device.type == "mps" else torch.float64
+        dtype = summing_dtype(x.device)
         return self._values.flatten(map_position(lambda part: part[:, 0].to(dtype), self([x])))
 
     def shaped(self, values: torch.Tensor) -> Position:
         """A flat row of values, shaped like one chain's."""
         return self._values.unflatten(values.to(self._like))
-
-
-def checked_kernel(kernel: AnyKernel) -> AnyKernel:
-    if not isinstance(kernel, Kernel):
-        raise TypeError(
-            f"kernel must be a kernel such as tt.TEM(potential=U), got {type(kernel).__name__}."
-        )
-    return kernel
 
 
 def require_constant(kernel: Kernel, call: str) -> None:

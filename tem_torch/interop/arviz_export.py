@@ -27,7 +27,7 @@ def from_arrays(posterior: dict[str, Any], chains: list[int]) -> Any:
     try:
         import arviz
     except ImportError as error:
-        raise ImportError('to_arviz needs ArviZ: pip install "tem-torch[arviz]".') from error
+        raise ImportError("to_arviz needs the arviz extra: pip install arviz.") from error
     if clash := sorted({"chain", "draw"} & set(posterior)):
         raise ValueError(f"ArviZ keeps the name {clash[0]!r} for an axis. Rename that variable.")
     coords = {"chain": chains}

@@ -4,14 +4,11 @@ from typing import Any
 
 from torch.distributions import Distribution
 
-from tem_torch.kernels.base import Kernel
+from tem_torch.kernels.base import checked_kernel
 
 
 def check_kernel_and_init(kernel: Any, init: Any) -> None:
-    if not isinstance(kernel, Kernel):
-        raise TypeError(
-            f"kernel must be a kernel such as tt.TEM(potential=U), got {type(kernel).__name__}."
-        )
+    checked_kernel(kernel)
     if not isinstance(init, Distribution):
         raise TypeError(
             f"init must be a torch distribution, got {type(init).__name__}. Use, for instance, "

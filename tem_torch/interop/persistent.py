@@ -19,7 +19,7 @@ from tem_torch.engine.report import Report, make_report
 from tem_torch.errors import DivergenceError
 from tem_torch.interop.inputs import check_kernel_and_init
 from tem_torch.interop.stored import VERSION, check_version, region_from_data, region_to_data
-from tem_torch.isolation import borrowed_generators, plain_torch, untraced
+from tem_torch.isolation import plain_torch, seeded_generators, untraced
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.process import bound_field
 from tem_torch.kernels.region_choice import with_region
@@ -182,9 +182,7 @@ class PersistentChains(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _starts(self, count: int, seed: int) -> torch.Tensor:
-        with borrowed_generators() as generators, plain_torch():
-            for generator in generators:
-                generator.manual_seed(seed)
+        with seeded_generators(seed), plain_torch():
             return self.init.sample(torch.Size([count])).clone(
                 memory_format=torch.contiguous_format
             )

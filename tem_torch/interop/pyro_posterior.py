@@ -1,8 +1,7 @@
 """`sample_posterior`: all chains of a Pyro model in one batch."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
@@ -17,6 +16,7 @@ from tem_torch.interop.pyro_checks import find_faults
 from tem_torch.interop.pyro_model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.interop.pyro_potential import Posterior, rows_of
 from tem_torch.interop.pyro_warmup import check_settings, make_kernel, warm_up
+from tem_torch.isolation import seeded_generators
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.mala import MALA
 from tem_torch.kernels.state import ChainState
@@ -75,7 +75,8 @@ def sample_posterior(
     warmup_steps = whole_number("warmup_steps", warmup_steps, 0)
     seed = resumed.seed if resumed and seed is None else resolve_seed(seed)
 
-    with _generators_seeded(seed), outside_callers_modes():
+    # Pyro draws from the global generators.
+    with seeded_generators(seed), outside_callers_modes():
         density = ModelDensity(model, model_args, model_kwargs, init_strategy)
         _require_room_for(chains, num_samples, density.example)
         start = density.starts(chains, resumed.position if resumed else initial_params)
@@ -99,17 +100,6 @@ def sample_posterior(
     warnings = (*run.report.warnings, *faults)
     report = dataclasses.replace(run.report, backend_reason=how, warnings=warnings)
     return dataclasses.replace(run, samples=samples, report=report)
-
-
-@contextlib.contextmanager
-def _generators_seeded(seed: int) -> Iterator[None]:
-    """Pyro draws from the global generators, which are put back afterwards."""
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices):
-        torch.default_generator.manual_seed(seed)
-        if devices:
-            torch.cuda.manual_seed_all(seed)
-        yield
 
 
 def _constrained(samples: Sites, posterior: Posterior) -> Sites:

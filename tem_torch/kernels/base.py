@@ -297,6 +297,14 @@ class Kernel(abc.ABC):
         return checked
 
 
+def checked_kernel(kernel: AnyKernel) -> AnyKernel:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"kernel must be a kernel such as tt.TEM(potential=U), got {type(kernel).__name__}."
+        )
+    return kernel
+
+
 def _refuse(form: str, advice: str, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:

@@ -1,6 +1,6 @@
 """Accuracy and effective samples a second on three posteriors from posteriordb.
 
-    python benchmarks/posteriors.py [FOLDER] [--posterior NAME] [--contestant NAME] [--seed N]
+    python benchmarks/pyro_posteriors.py [FOLDER] [--posterior NAME] [--contestant NAME] [--seed N]
 
 Each run has a process of its own. Its time counts everything after the imports: tracing or
 compiling, warm-up and sampling. The ESS is ArviZ's bulk ESS, the smallest over the parameters.
