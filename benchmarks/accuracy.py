@@ -20,9 +20,9 @@ SIZE, CHAINS, TRUTH, LONGEST = 100, 256, 10.46016, 12_000
 EULER_STEPS = (0.001, 0.0014, 0.002, 0.0028, 0.004)
 KERNELS = {
     tt.TEM: EULER_STEPS,
-    tt.LeimkuhlerMatthews: (0.02, 0.03, 0.04, 0.05, 0.06),
+    tt.LeimkuhlerMatthews: (0.03, 0.04, 0.05, 0.06, 0.07),
     tt.MALA: (0.01, 0.014, 0.02, 0.028, 0.04),
-    tt.BAOAB: (0.1, 0.15, 0.2, 0.25, 0.3),
+    tt.BAOAB: (0.15, 0.2, 0.25, 0.3, 0.35),
     tt.TamedEuler: (0.0002, 0.0004, 0.0008),
 }
 
@@ -99,7 +99,11 @@ def with_defaults(Kernel, device):
     by_chain = run.samples[..., 0].double().mean(1) / TRUTH - 1
     bias = f"{by_chain.mean():+.2%} ± {by_chain.std() / CHAINS**0.5:.2%}"
     steps_a_draw = CHAINS * LONGEST / run.summary().ess[1]
-    step_cost = seconds(lambda: tt.sample(run.kernel, run.state, thin=4000, progress=False)) / 4000
+
+    def carry_on():
+        tt.sample(run.kernel, run.state, thin=2000, compile=True, progress=False)
+
+    step_cost = statistics.median(seconds(carry_on) for _ in range(5)) / 2000
     return (
         Kernel.__name__,
         f"{run.report.step_size:.2g}",

@@ -49,9 +49,12 @@ def plain_loop(workload):
 def compiled_step(workload):
     torch.compiler.reset()
     force = workload.drift or torch.func.grad(lambda x: -workload.potential(x).sum())
-    return _loop(
-        workload, torch.compile(_euler_step(workload, force), fullgraph=True, dynamic=False)
+    # On the CPU, torch's own normals are several times as fast as Inductor's.
+    options = {"fallback_random": workload.x0.device.type == "cpu"}
+    step = torch.compile(
+        _euler_step(workload, force), fullgraph=True, dynamic=False, options=options
     )
+    return _loop(workload, step)
 
 
 def jax_log_density(workload):

@@ -201,6 +201,11 @@ def test_a_large_lattice_with_a_drift_and_a_huge_state():
     assert run.samples[3, -1].norm() == pytest.approx(200)
 
 
+def test_the_lattice_agrees_with_eager():
+    lattice = tt.targets.GinzburgLandau()
+    agreed_run(tt.TEM(lattice, step_size=0.01), torch.randn(19, 10, 10, 10), 9)
+
+
 def counted():
     calls = itertools.count()
     return lambda x: quadratic(x - DATA[next(calls) % 50])

@@ -344,7 +344,7 @@ def test_the_hierarchical_example(monkeypatch, capsys):
     ],
 )
 def test_real_posteriors_with_default_settings(shared, name, kernel, allowed, seed):
-    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "posteriors.py"))
+    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "pyro_posteriors.py"))
     posterior = json.loads((shared / "posteriors" / f"{name}.json").read_text())
     model = benchmark["pyro_model"](name, posterior["data"])
     columns = benchmark["by_parameter"](

@@ -80,7 +80,8 @@ def _trace_step(scheme: Scheme, field: CapturedField, example: BlockInputs) -> f
         *tensors_in(example)
     )
     store_before_broadcast(traced.graph)
-    roll_by_slices(traced.graph)
+    if not chains_last:  # With chains last, a roll moves whole vectors and needs no copy.
+        roll_by_slices(traced.graph)
     return traced
 
 

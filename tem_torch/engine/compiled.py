@@ -6,9 +6,11 @@ masked. That keeps draws equal bit for bit across thinning and resumption, with 
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 
 import torch
+from torch import fx
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from tem_torch.engine.blocks import BlockInputs, compile_graph, compiled_block, is_small, tensors_in
@@ -19,12 +21,24 @@ from tem_torch.kernels.dynamics import SKIPPED, Carry, Counts
 from tem_torch.kernels.process import Process
 from tem_torch.noise import portable
 
+_VECTOR_LANES = 16
+
 
 def _block_length(elements: int, operations: int) -> int:
     """Longer blocks hide the cost of a call, but take longer to compile and hold more memory."""
     if elements <= 2**8 and operations <= 50:
         return 8
     return 4 if elements <= 2**18 and operations <= 100 else 2
+
+
+def _suits_chains_last(process: Process, field: fx.GraphModule) -> bool:
+    """The CPU's vector registers run along the last axis in memory, so that should be long."""
+    if process.start.device.type != "cpu" or len(process.start) < _VECTOR_LANES:
+        return False
+    # A convolution wants its own layout, and would have to copy to get it.
+    convolves = any("convolution" in str(node.target) for node in field.graph.nodes)
+    largest = max(process.layout.shapes, key=math.prod)
+    return not convolves and (largest or (1,))[-1] < _VECTOR_LANES
 
 
 class CompiledStepper:
@@ -35,8 +49,7 @@ class CompiledStepper:
         captured = capture(process.field, process.start)
         self.block = _block_length(chains * size, len(captured.graph.graph.nodes))
         self.chunk = chunk_length(process, self.block)
-        # Vector registers run along the last axis in memory, so that should be the long one.
-        self.chains_last = size < 16 <= chains and process.start.device.type == "cpu"
+        self.chains_last = _suits_chains_last(process, captured.graph)
         noise = process.noise
         self._generate: Callable[..., torch.Tensor] = portable.normals
         if noise.device.type != "cpu":
