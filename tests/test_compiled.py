@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 import tem_torch as tt
+from tem_torch.buffers import BufferPool
 from tem_torch.engine import blocks
 
 from helpers import KERNELS, assert_identical, quadratic, quartic
@@ -284,3 +285,19 @@ def test_auto_decides_from_size_and_a_resumed_run_keeps_its_backend(monkeypatch)
     )
     monkeypatch.setattr("tem_torch.engine.backend._WORTH_COMPILING", 0)
     assert tt.sample(kernel, small.state, 10).report.backend == "eager"
+
+
+def test_a_state_large_enough_for_pooled_buffers_agrees_with_eager():
+    kernel = tt.TEM(drift=torch.neg, diffusion=1.0, step_size=0.1, truncation=None)
+    agreed_run(kernel, torch.zeros(2, 2**19 + 8), 4, thin=2)
+
+
+def test_a_pooled_buffer_is_reused_only_once_nothing_refers_to_it():
+    pool, layout = BufferPool(), ((2**10, 2**10), (1, 2**10), torch.float32)
+    first = pool.empty_strided(*layout)
+    address, view = first.data_ptr(), first[3]
+    del first
+    second = pool.empty_strided(*layout)
+    assert second.data_ptr() != address
+    del view
+    assert pool.empty_strided(*layout).data_ptr() == address

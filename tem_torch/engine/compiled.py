@@ -13,9 +13,10 @@ import torch
 from torch import fx
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from tem_torch.buffers import is_worth_pooling
 from tem_torch.engine.blocks import BlockInputs, compile_graph, compiled_block, is_small, tensors_in
 from tem_torch.engine.capture import capture
-from tem_torch.engine.recycling import with_recycled_buffers
+from tem_torch.engine.recycling import with_pooled_buffers, with_recycled_buffers
 from tem_torch.engine.steppers import chunk_length
 from tem_torch.kernels.dynamics import SKIPPED, Carry, Counts
 from tem_torch.kernels.process import Process
@@ -28,6 +29,8 @@ def _block_length(elements: int, operations: int) -> int:
     """Longer blocks hide the cost of a call, but take longer to compile and hold more memory."""
     if elements <= 2**8 and operations <= 50:
         return 8
+    if elements > 2**20:  # The call costs nothing beside such a step.
+        return 1
     return 4 if elements <= 2**18 and operations <= 100 else 2
 
 
@@ -65,6 +68,8 @@ class CompiledStepper:
         self._call = compiled_block(process.kernel._advance, captured, example)
         recycled = with_recycled_buffers(self._call) if is_small(captured.graph) else None
         self._call, self._recycles = recycled or self._call, recycled is not None
+        if is_worth_pooling(process.start):
+            self._call = with_pooled_buffers(self._call)
 
     def begin(self) -> Carry:
         return self._start

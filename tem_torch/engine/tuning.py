@@ -93,8 +93,13 @@ def least_settled(cloud: Cloud, geometry: Geometry) -> tuple[int, float] | None:
     x, b = _standardised(cloud, geometry)
     by_chain = -((x - x.mean((0, 1))) * b).mean(0)
     chains, virial = len(by_chain), by_chain.mean(0)
-    # With few chains there is no standard error, so only a gross shortfall counts.
-    upper = virial + 5 * by_chain.std(0) / math.sqrt(chains) if chains >= 8 else 50 * virial.abs()
+    if chains >= 8:  # The more coordinates there are, the farther chance takes the lowest.
+        errors = max(5, 1.5 * math.log(len(virial)))
+        upper = virial + errors * by_chain.std(0) / math.sqrt(chains)
+    elif len(x) * chains >= 32:  # There is no standard error, so only a gross shortfall counts.
+        upper = 50 * virial.abs()
+    else:
+        return None
     worst = int(upper.argmin())
     return (worst, virial[worst].item()) if upper[worst] < 0.8 else None
 

@@ -75,27 +75,31 @@ class Pilot:
 
     def step(self, temperature: torch.Tensor, largest: float) -> None:
         size = self.size.clamp_max(largest)
-        pull = size[:, None] * self._drift(self.force)
-        kick = transform(self.geometry.colour, self._next_normals())
-        noise_scale = (2 * temperature * size[:, None]).sqrt()
-        y = target = self.x + torch.addcmul(pull, noise_scale, kick)
-        if self.boundary:
-            y, contact = self.boundary[0].confine(target, pull, self.boundary[1])
-            self.touched = self.touched or bool((contact.depth > 0).any())
+        y, into_wall = self._propose(size, temperature)
         force = guarded_force(self.field, y)
         distance = self._length(y - self.x).clamp_min(torch.finfo(y.dtype).tiny)
         strain = size * (self._length(self._drift(force - self.force)) / distance)
-        if self.boundary:  # A wall is a curvature too: the pull into it must not dwarf the noise.
-            into_wall = pull.abs() / self.geometry.spread(noise_scale) * (y != target)
-            strain = strain.maximum(into_wall.amax(-1))
+        strain = strain if into_wall is None else strain.maximum(into_wall)
         accepted = ((strain <= 1) & self.alive)[:, None]
-        self.x, self.force = (
-            torch.where(accepted, y, self.x),
-            torch.where(accepted, force, self.force),
-        )
+        self.x = torch.where(accepted, y, self.x)
+        self.force = torch.where(accepted, force, self.force)
         growth = (0.5 / strain).nan_to_num(0.25).clamp(1e-3, 4)
         self.size = (size * growth).clamp(torch.finfo(y.dtype).tiny, LARGEST_STEP)
         self.steps_taken += 1
+
+    def _propose(
+        self, size: torch.Tensor, temperature: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """The next point, and the strain from a wall: the pull into it must not dwarf the noise."""
+        pull = size[:, None] * self._drift(self.force)
+        noise_scale = (2 * temperature * size[:, None]).sqrt()
+        kick = transform(self.geometry.colour, self._next_normals())
+        target = torch.addcmul(pull, noise_scale, kick).add_(self.x)
+        if not self.boundary:
+            return target, None
+        y, contact = self.boundary[0].confine(target, pull, self.boundary[1])
+        self.touched = self.touched or bool((contact.depth > 0).any())
+        return y, (pull.abs() / self.geometry.spread(noise_scale) * (y != target)).amax(-1)
 
     def settled(self, temperature: torch.Tensor) -> torch.Tensor:
         """The chains that noise moves about as far as the drift does."""

@@ -25,6 +25,7 @@ _PILOT_SPEED = 64
 _LONGEST_APPROACH = 500
 _SURVEY_STEPS = 32
 _RANDOM_CORNERS = 3
+_SCANNED_ELEMENTS = 2**20
 _SCANNED_RANGE = 2.0**36
 _STEEPEST_HEAVY_TAIL = 30
 
@@ -78,9 +79,12 @@ class Site:
         points = cloud.positions.flatten(0, 1)
         self.center, self.base = self._choose_center(points)
         self.rows = (pilot.alive & self.base.isfinite().all(-1)).nonzero()[:, 0]
-        self.offsets = self._offsets(cloud.positions)
-        distance = torch.linalg.vector_norm(self.offsets, dim=-1).median(0).values
-        self.bulk = self.offsets[:, distance <= 10 * distance.quantile(0.75)].flatten(0, 1)
+        # A scan holds a dozen tensors with a row a direction, so a large state gets fewer rows.
+        affordable = max(1, len(self.rows) // 4, _SCANNED_ELEMENTS // len(self.center))
+        self.rows_at_once = min(len(self.rows), affordable)
+        offsets = self._offsets(cloud.positions)
+        distance = torch.linalg.vector_norm(offsets, dim=-1).median(0).values
+        self.bulk = offsets[:, distance <= 10 * distance.quantile(0.75)].flatten(0, 1)
         self.temperature = cloud.temperature.median()
         self.farthest_start = self._offsets(start).abs().nan_to_num().max().item()
 
@@ -91,7 +95,7 @@ class Site:
         farthest = max(nearest * _SCANNED_RANGE, 4 * self.farthest_start)
         farthest = min(farthest, torch.finfo(self.center.dtype).max / 8)
         scanner = Scanner(
-            lambda z: euler_step * self.response(z), len(self.rows), nearest, farthest
+            lambda z: euler_step * self.response(z), self.rows_at_once, nearest, farthest
         )
         shape = automatic.stable_shape(scanner, self.signs(), self.bulk)
         filled = automatic.reach(shape, self.bulk).max().item()
@@ -134,7 +138,7 @@ class Site:
         signs = self.signs()
         offsets = torch.cat([signs, -signs]) * 1.5 * self.bulk.abs().amax(0)
         return not all(
-            self._force_at(rows).isfinite().all() for rows in offsets.split(len(self.rows))
+            self._force_at(rows).isfinite().all() for rows in offsets.split(self.rows_at_once)
         )
 
     def heavy_tailed_coordinate(self) -> int | None:
@@ -148,7 +152,7 @@ class Site:
         """`−∂ log p / ∂ log x` in each coordinate: the largest over several directions."""
         distance = bulks_away * self.bulk.abs().median(0).values
         signs, steepest = self.signs(), torch.full_like(distance, -math.inf)
-        for offsets in (torch.cat([signs, -signs]) * distance).split(len(self.rows)):
+        for offsets in (torch.cat([signs, -signs]) * distance).split(self.rows_at_once):
             drift = self._whitened_drift(self._force_at(offsets))
             slope = -offsets * drift / self._spread(self.temperature.sqrt()).square()
             steepest = steepest.maximum(slope.nan_to_num(math.inf, math.inf).amax(0))

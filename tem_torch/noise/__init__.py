@@ -8,10 +8,11 @@ uniform, so float64 noise refines the float32 noise of the same seed.
 import enum
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
+from tem_torch.buffers import BufferPool
 from tem_torch.noise import portable
 
 
@@ -46,6 +47,7 @@ class Noise:
     device: torch.device
     stream: Stream = Stream.STEPS
     first_chain: int = 0
+    _pool: BufferPool = field(default_factory=BufferPool, repr=False, compare=False)
 
     def draw(
         self,
@@ -64,9 +66,11 @@ class Noise:
         if self.device.type == "cpu":
             from tem_torch.noise import cpu
 
-            inner = (2 * pairs, self.chains) if chains_last else (self.chains, 2 * pairs)
-            out = torch.empty(steps, *inner, dtype=self.dtype, device="cpu")
-            out = out.mT if chains_last else out
+            a_step = self.chains * 2 * pairs
+            inner = (1, self.chains) if chains_last else (2 * pairs, 1)
+            out = self._pool.empty_strided(
+                (steps, self.chains, 2 * pairs), (a_step, *inner), self.dtype
+            )
             cpu.fill(out, address, self.first_chain)
         else:
             words = torch.tensor([*address, self.first_chain], device="cpu")

@@ -3,7 +3,9 @@
 Everything here is in the preconditioner's coordinates, relative to the centre.
 """
 
+import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -12,6 +14,8 @@ from tem_torch.truncation.regions import Ball, Box, Region, WhitenedRegion
 from tem_torch.truncation.scan import Scanner
 
 _SPARSE_GROUPS = 16
+# Beyond this, evaluations are costly enough to make do with fewer groups.
+_MANY_COORDINATES = 2**16
 _AXES_TRIED = 4
 # How many times the bulk's extent a region should span, so as to cut none of it.
 _MARGIN = 2.5
@@ -31,11 +35,16 @@ def _by_side(directions: torch.Tensor, limits: torch.Tensor) -> torch.Tensor:
     )
 
 
-def _both_ways(scanner: Scanner, directions: torch.Tensor) -> torch.Tensor:
+def _both_ways(scanner: Scanner, directions: Iterable[torch.Tensor]) -> torch.Tensor:
     """The (2, d) limits over these directions and their opposites, a batch at a time."""
-    sides = directions.new_full((2, directions.shape[1]), math.inf)
-    for batch in torch.cat([directions, -directions]).split(scanner.rows):
-        sides = torch.minimum(sides, _by_side(batch, scanner.limits(batch)))
+    both = (sign * direction for direction in directions for sign in (1, -1))
+    sides = None
+    while rows := list(itertools.islice(both, scanner.rows)):
+        batch = torch.stack(rows)
+        del rows
+        found = _by_side(batch, scanner.limits(batch))
+        sides = found if sides is None else torch.minimum(sides, found)
+    assert sides is not None
     return sides
 
 
@@ -47,15 +56,15 @@ def stable_shape(scanner: Scanner, signs: torch.Tensor, bulk: torch.Tensor) -> S
     such corners are rarely met, and cutting the bulk would be a bias.
     """
     size = signs.shape[1]
-    corners = _both_ways(scanner, torch.cat([torch.ones_like(signs[:1]), signs])[:size])
+    corners = _both_ways(scanner, [torch.ones_like(signs[0]), *signs][:size])
     nowhere = torch.zeros_like(signs[0], dtype=torch.bool)
     if size == 1 or corners.isinf().all():
         return Shape(corners, nowhere)
 
     index = torch.arange(size, device=signs.device)
-    groups = min(size, _SPARSE_GROUPS)
+    groups = min(size, _SPARSE_GROUPS if size <= _MANY_COORDINATES else _SPARSE_GROUPS // 4)
     sparse = (signs[0] * (index % groups == group) for group in range(groups))
-    alone = _both_ways(scanner, torch.stack(list(sparse)))
+    alone = _both_ways(scanner, sparse)
     coupled = (corners < 0.8 * alone).any(0)
     sides = torch.minimum(corners, alone)
     if not coupled.any():
@@ -64,7 +73,7 @@ def stable_shape(scanner: Scanner, signs: torch.Tensor, bulk: torch.Tensor) -> S
     members = index[coupled]
     diagonal = corners[:, coupled].min().item() * math.sqrt(len(members))
     tried = members[:: math.ceil(len(members) / _AXES_TRIED)]
-    axes = _both_ways(scanner, (index == tried[:, None]).to(signs))[:, tried]
+    axes = _both_ways(scanner, ((index == axis).to(signs) for axis in tried))[:, tried]
     alike = corners[:, coupled].max() <= 2 * corners[:, coupled].min()
     if alike and axes.min() >= diagonal / 1.5 and axes.max() <= diagonal * 2:
         return Shape(

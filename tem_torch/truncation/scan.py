@@ -27,15 +27,12 @@ class Scanner:
     nearest: float
     farthest: float
 
-    def limits(self, directions: torch.Tensor) -> torch.Tensor:
-        """For directions with entries of −1, 0 and 1, each entry's limit, or infinity."""
-        return torch.cat([self._limits(batch) for batch in directions.split(self.rows)])
-
     def _ratio(self, directions: torch.Tensor, radius: torch.Tensor) -> torch.Tensor:
         ratio = self.respond(directions * radius).abs() / radius
         return ratio.nan_to_num(math.inf, math.inf)
 
-    def _limits(self, directions: torch.Tensor) -> torch.Tensor:
+    def limits(self, directions: torch.Tensor) -> torch.Tensor:
+        """For directions with entries of −1, 0 and 1, each entry's limit, or infinity."""
         stable = torch.zeros_like(directions)
         lowest = previous = torch.full_like(directions, math.inf)
         probed = directions != 0
