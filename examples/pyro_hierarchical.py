@@ -40,14 +40,13 @@ def model(schools, school, hours, score=None):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="fewer schools, chains and draws")
+    parser.add_argument("--quick", action="store_true", help="fewer schools")
     quick = parser.parse_args().quick
     torch.manual_seed(1)
     schools = 40 if quick else 120
     levels, school, hours, score = simulate(schools)
 
-    sizes = {"num_chains": 16, "num_samples": 100} if quick else {}
-    run = tt.sample_posterior(model, (schools, school, hours, score), seed=0, **sizes)
+    run = tt.sample_posterior(model, (schools, school, hours, score), seed=0)
     print(run.report, end="\n\n")
     summary = run.summary()
     print("            truth  posterior mean     sd    ESS  R-hat")

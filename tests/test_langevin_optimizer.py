@@ -87,7 +87,11 @@ def test_a_closure_is_called_and_what_has_no_gradient_or_rate_stays():
 BOUND = tt.GrowthBound(lambda u: u, M=50, theta=0.25)
 
 
-@pytest.mark.parametrize("region", [None, tt.Box(-1, torch.ones(3), support=True), BOUND], ids=str)
+@pytest.mark.parametrize(
+    "region",
+    [None, tt.Box(-1, torch.ones(3), support=True), BOUND],
+    ids=["none", "support", "growth"],
+)
 def test_a_state_dict_resumes_exactly(region):
     def build(net, **arguments):
         optimizer = tt.LangevinOptimizer(net.parameters(), **arguments)
