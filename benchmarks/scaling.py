@@ -1,6 +1,7 @@
 """Time and working memory as chains, dimensions and steps grow tenfold."""
 
 import ctypes
+import os
 import re
 import statistics
 import subprocess
@@ -8,7 +9,9 @@ import sys
 from pathlib import Path
 
 import torch
+from contestants import plain_loop
 from timing import parser, print_table, seconds
+from workloads import Workload
 
 import tem_torch as tt
 
@@ -22,6 +25,15 @@ MODES = {
     "eager": {"compile": False},
     "compiled": {"compile": True},
     "with warm-up": {"compile": False, "warmup_steps": 100},
+}
+
+# With these, glibc keeps the large blocks that are freed, and does not fault them in again.
+KEPT_HEAP = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "8000000000"}
+TIMED = {
+    "compiled": ("compiled", {}),
+    "eager": ("eager", {}),
+    "eager, heap kept": ("eager", KEPT_HEAP),
+    "plain loop": ("plain loop", {}),
 }
 
 
@@ -56,12 +68,15 @@ def measure(chains, size, steps, mode, what, device):
     kernel = tt.TEM(energy, preconditioner="diag") if mode == "with warm-up" else kernel
 
     def run(x0=x0, steps=steps):
+        if mode == "plain loop":
+            return plain_loop(Workload("", x0, 0.01, steps, 0, energy))(steps)
         tt.sample(kernel, x0, thin=steps, seed=0, progress=False, **MODES[mode])
 
     run(x0[:2, :2] if mode == "with warm-up" else x0, 1)
     if what == "time":
         return statistics.median(seconds(run) for _ in range(3))
-    own = peak_bytes(lambda: tt.GradientDrift(energy)(x0), device)
+    point = x0.detach().requires_grad_()
+    own = peak_bytes(lambda: torch.autograd.grad(energy(point).sum(), point), device)
     return (peak_bytes(run, device) - own - x0.nbytes) / x0.nbytes
 
 
@@ -73,17 +88,17 @@ def main():
         print(measure(*map(int, options.case[:3]), *options.case[3:], options.device))
         return
 
-    def apart(*case):
+    def apart(*case, **variables):
         command = [sys.executable, __file__, "--device", options.device, "--case", *case]
-        return float(subprocess.check_output(list(map(str, command))))
+        return float(subprocess.check_output(list(map(str, command)), env=os.environ | variables))
 
     rows = []
     for grown, cases in PAIRS.items():
-        for mode in "eager", "compiled":
-            small, large = (apart(*case, mode, "time") for case in cases)
-            size = "{:,} × {:,}, {:,} steps".format(*cases[1])
-            rows.append([grown, size, mode, f"{large:.2f} s", f"{large / small:.1f}×"])
-    print_table(["Ten times the", "Larger case", "Mode", "Its time", "Over the smaller"], rows)
+        rows.append([grown, "{:,} × {:,}, {:,} steps".format(*cases[1])])
+        for mode, variables in TIMED.values():
+            small, large = (apart(*case, mode, "time", **variables) for case in cases)
+            rows[-1].append(f"{large / small:.1f}× ({large:.1f} s)")
+    print_table(["Ten times the", "Larger case", *TIMED], rows)
     rows = [
         [f"{case[0]:,} × {case[1]:,}", *(f"{apart(*case, mode, 'memory'):.1f}×" for mode in MODES)]
         for case in (PAIRS["chains"][1], PAIRS["dimensions"][1])

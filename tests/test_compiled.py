@@ -14,6 +14,7 @@ from torch import nn
 import tem_torch as tt
 from tem_torch.buffers import BufferPool
 from tem_torch.engine import blocks
+from tem_torch.engine.backend import worth_compiling
 
 from helpers import KERNELS, assert_identical, quadratic, quartic
 
@@ -285,6 +286,37 @@ def test_auto_decides_from_size_and_a_resumed_run_keeps_its_backend(monkeypatch)
     )
     monkeypatch.setattr("tem_torch.engine.backend._WORTH_COMPILING", 0)
     assert tt.sample(kernel, small.state, 10).report.backend == "eager"
+
+
+def test_auto_compiles_sooner_where_eager_tensors_are_mapped_afresh():
+    assert worth_compiling(20, 16_000_000, lambda: 0)
+    assert not worth_compiling(200, 1_600_000, lambda: 0)
+
+
+def test_a_function_that_fills_a_cache_in_its_first_call_compiles():
+    cache = {}
+
+    def energy(x):
+        if not cache:
+            cache["half"] = torch.tensor(0.5)
+        return (cache["half"] * x * x).sum(-1)
+
+    run = tt.sample(tt.TEM(energy, step_size=0.1, truncation=None), X0, 3, compile=True, seed=0)
+    eager = tt.sample(run.kernel, X0, 3, compile=False, seed=0)
+    torch.testing.assert_close(run.samples, eager.samples)
+
+
+@pytest.mark.parametrize(
+    ("energy", "error", "message"),
+    [
+        (lambda x: x.sum(), ValueError, "one energy a chain"),
+        (lambda x: x.detach().sum(-1), ValueError, "no gradient"),
+        (lambda x: x[:, torch.tensor([99])].sum(-1), IndexError, "out of bounds"),
+    ],
+)
+def test_a_mistake_in_the_function_is_not_blamed_on_compiling(energy, error, message):
+    with pytest.raises(error, match=message):
+        tt.sample(tt.TEM(energy, step_size=0.1, truncation=None), X0, compile=True)
 
 
 def test_a_state_large_enough_for_pooled_buffers_agrees_with_eager():

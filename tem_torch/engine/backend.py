@@ -15,6 +15,8 @@ from tem_torch.kernels.process import Process
 
 # A model of an eager step's cost, in nanoseconds: a price for each operation and each element.
 _OPERATION, _ELEMENT = 3000, 0.25
+# From 32 MB, the C library maps each tensor afresh, and page faults set the price of an element.
+_MAPPED_ELEMENTS, _MAPPED_ELEMENT = 2**23, 1.5
 # What a step adds to the user's function, as operations on the state.
 _STEP_OPERATIONS = 14
 # Loading the compiler and a cached graph. A job is compiled if running it eagerly costs as much.
@@ -22,6 +24,10 @@ _WORTH_COMPILING = 4.5e9
 # Shorter jobs are judged by the state's size alone, and so do not pay for a trial evaluation.
 _FEWEST_METERED_STEPS = 1000
 _RESUMED = "a resumed run keeps its state's backend"
+
+
+def _operation_cost(elements: int) -> float:
+    return _OPERATION + elements * (_ELEMENT if elements < _MAPPED_ELEMENTS else _MAPPED_ELEMENT)
 
 
 class _Meter(TorchFunctionMode):
@@ -35,7 +41,7 @@ class _Meter(TorchFunctionMode):
         result = function(*args, **(kwargs or {}))
         if isinstance(result, torch.Tensor):
             sizes = [each.numel() for each in (result, *args) if isinstance(each, torch.Tensor)]
-            self.cost += _OPERATION + _ELEMENT * max(sizes)
+            self.cost += _operation_cost(max(sizes))
         return result
 
 
@@ -48,7 +54,7 @@ def evaluation_cost(field: Field, x: torch.Tensor) -> float:
 
 
 def worth_compiling(steps: int, elements: int, function_cost: Callable[[], float]) -> bool:
-    step = _STEP_OPERATIONS * (_OPERATION + _ELEMENT * elements)
+    step = _STEP_OPERATIONS * _operation_cost(elements)
     if steps >= _FEWEST_METERED_STEPS and steps * step < _WORTH_COMPILING:
         step += function_cost()
     return steps * step >= _WORTH_COMPILING
@@ -91,23 +97,24 @@ class Backend:
     def stepper(self, process: Process) -> Stepper:
         if self.name == "eager":
             return EagerStepper(process)
-        # A trial step comes first, so that a mistake in the user's code is not blamed on compiling.
         carry = process.begin()
-        counts = process.trial_counts(carry)
         try:
             from tem_torch.engine.compiled import CompiledStepper
 
             # The compiler's notices about its own internals are nothing that a user can act on.
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return CompiledStepper(process, carry, counts)
+                return CompiledStepper(process, carry)
         except Exception as error:  # Dynamo and Inductor raise many kinds.
-            self.name, self.reason = "eager", f"compiling failed: {_brief(error)}"
-            if self.required:
-                raise RuntimeError(
-                    f'compile=True, but {self.reason}. Use compile="auto" or False to run eagerly.'
-                ) from error
-            return EagerStepper(process)
+            failure = error
+        # A mistake in the user's code is raised here, and so is not blamed on compiling.
+        process.field(process.start)
+        self.name, self.reason = "eager", f"compiling failed: {_brief(failure)}"
+        if self.required:
+            raise RuntimeError(
+                f'compile=True, but {self.reason}. Use compile="auto" or False to run eagerly.'
+            ) from failure
+        return EagerStepper(process)
 
 
 def _brief(error: Exception) -> str:

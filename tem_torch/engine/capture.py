@@ -59,7 +59,7 @@ class _Reader:
 
     def __init__(self) -> None:
         self.calls: list[_Reading] = []
-        self.readings = 0
+        self.readings, self.executes = 0, True
         # Dynamo's cache, and its limit on recompiling, belong to a code object: this makes one.
         entry = types.FunctionType(_evaluate.__code__.replace(), _evaluate.__globals__)
         self.evaluate = torch.compile(entry, backend=self._backend, fullgraph=True, dynamic=False)
@@ -67,16 +67,24 @@ class _Reader:
     def _backend(self, module: fx.GraphModule, _examples: Any) -> Callable[..., Any]:
         reading = _Reading(module)
         self.readings += 1
+        results = module.graph.find_nodes(op="output")[0].args[0]
 
         def record(*inputs: Any) -> Any:
-            reading.inputs, reading.outputs = inputs, module(*plain_tensors(inputs))
+            reading.inputs = inputs
+            if self.executes:
+                reading.outputs = module(*plain_tensors(inputs))
+            else:
+                reading.outputs = tuple(torch.empty(0) for _ in results)
             self.calls.append(reading)
             return reading.outputs
 
         return record
 
-    def read(self, field: Field, x: torch.Tensor) -> tuple[_Reading, list[Any], list[int]]:
+    def read(
+        self, field: Field, x: torch.Tensor, execute: bool
+    ) -> tuple[_Reading, list[Any], list[int]]:
         """The graph, its inputs, and which of its outputs are the results."""
+        self.executes = execute
         results = self.evaluate(field, x)
         if len(self.calls) != 1:
             self.calls.clear()
@@ -122,14 +130,23 @@ def _dynamo_settings() -> Iterator[None]:
 
 def capture(field: Field, x: torch.Tensor) -> CapturedField:
     """Capture the drift and the energy at batches like `x`."""
+    try:
+        return _capture(field, x)
+    except Exception:  # A function may fill a cache in its first call, and be pure after that.
+        field(x)
+        return _capture(field, x)
+
+
+def _capture(field: Field, x: torch.Tensor) -> CapturedField:
     import torch._dynamo
 
     by_autograd = field.vector is None
     x = x.detach().clone(memory_format=torch.contiguous_format).requires_grad_(by_autograd)
     with _dynamo_settings(), torch.set_grad_enabled(by_autograd):
         reader = _reader_for(field.function)
-        reading, inputs, results = reader.read(field, x)
-        again, inputs_again, _ = reader.read(field, x)
+        # One real call shows up faults, such as a bad index, that machine code would crash on.
+        reading, inputs, results = reader.read(field, x, execute=True)
+        again, inputs_again, _ = reader.read(field, x, execute=False)
     if again is not reading or any(map(operator.is_not, inputs, inputs_again)):
         raise NotCompilable(
             "the function reads Python or NumPy values that may change from call to call; hold "

@@ -18,7 +18,7 @@ from tem_torch.engine.blocks import BlockInputs, compile_graph, compiled_block, 
 from tem_torch.engine.capture import capture
 from tem_torch.engine.recycling import with_pooled_buffers, with_recycled_buffers
 from tem_torch.engine.steppers import chunk_length
-from tem_torch.kernels.dynamics import SKIPPED, Carry, Counts
+from tem_torch.kernels.dynamics import SKIPPED, Carry
 from tem_torch.kernels.process import Process
 from tem_torch.noise import portable
 
@@ -45,8 +45,7 @@ def _suits_chains_last(process: Process, field: fx.GraphModule) -> bool:
 
 
 class CompiledStepper:
-    def __init__(self, process: Process, carry: Carry, counts: Counts) -> None:
-        """`counts` are those of one step, and show what the scheme counts."""
+    def __init__(self, process: Process, carry: Carry) -> None:
         self.process = process
         chains, size = process.start.shape
         captured = capture(process.field, process.start)
@@ -63,7 +62,7 @@ class CompiledStepper:
 
         first = range(process.state.step, process.state.step + 1)
         parts = dynamics.geometry, dynamics.projection, dynamics.constants, captured.inputs
-        example = BlockInputs(self._complete(carry, counts), next(iter(self._inputs(first))), parts)
+        example = BlockInputs(self._complete(carry), next(iter(self._inputs(first))), parts)
         self._start, self._parts = example[0], tensors_in(parts)
         self._call = compiled_block(process.kernel._advance, captured, example)
         recycled = with_recycled_buffers(self._call) if is_small(captured.graph) else None
@@ -128,13 +127,9 @@ class CompiledStepper:
             return batch.T.clone(memory_format=torch.contiguous_format).T
         return batch.clone(memory_format=torch.contiguous_format)
 
-    def _complete(self, carry: Carry, counts: Counts) -> Carry:
+    def _complete(self, carry: Carry) -> Carry:
         """`carry` with every tensor that a block returns, laid out as a block returns it."""
-        zeros = {
-            name: torch.zeros_like(count, dtype=None if count.is_floating_point() else torch.int32)
-            for name, count in counts.items()
-        }
-        memory = tuple(map(self._arranged, carry.memory))
+        memory, zeros = tuple(map(self._arranged, carry.memory)), self.process.zero_counts(carry)
         return Carry(self._arranged(carry.position), memory, zeros, carry.failures())
 
 

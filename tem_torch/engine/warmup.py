@@ -57,7 +57,7 @@ def adapt(
     warmup = _Warmup(job, state, warmup_steps)
     if not warmup.pilot.alive.any():
         return warmup.doomed_state()
-    cloud = warmup.explore(resumed or warmup.approach(), offer)
+    cloud = warmup.explore(dict(resumed) if resumed else warmup.approach(), offer)
     return warmup.freeze(cloud, all_steps)
 
 
@@ -94,13 +94,13 @@ class _Warmup:
         self.matrix = start["matrix"]
         if self.form and start["windows_done"]:
             pilot.geometry = Geometry.preconditioned(self.matrix, pilot.x)
-        for name, value in start["pilot"].items():
+        for name, value in start.pop("pilot").items():  # Popped, so that it is freed as it ages.
             setattr(pilot, name, value.to(pilot.x.device) if torch.is_tensor(value) else value)
         self.job.progress(pilot.steps_taken)
         weights = _WINDOW_WEIGHTS if remaining >= 160 else (1, 1, 2)
         for window, weight in list(enumerate(weights, 1))[start["windows_done"] :]:
             offer(self._snapshot(window - 1, remaining, step))
-            steps = remaining * weight // sum(weights)
+            steps, cloud = remaining * weight // sum(weights), None  # Frees the last window's.
             cloud = pilot.survey(self._temperature(), min(step, self._support_step()), steps)
             self.job.progress(steps)
             typical = tuning.without_strays(cloud)
@@ -110,15 +110,18 @@ class _Warmup:
                 self.matrix = tuning.improved_preconditioner(typical, self.matrix, dense)
                 pilot.change_geometry(Geometry.preconditioned(self.matrix, pilot.x))
             stiffness = tuning.stiffness(typical, pilot.geometry, settled=self._has_support())
+            del typical
             largest = min(LARGEST_STEP, math.inf if self.form else 100 * step)
             step = min(largest, _EXPLORING_STRAIN / max(stiffness, 1e-300))
+        assert cloud is not None
         return cloud
 
     def freeze(self, cloud: Cloud, all_steps: range) -> ChainState:
         kernel, pilot = self.kernel, self.pilot
+        x = pilot.x if pilot.alive.all() else torch.where(pilot.alive[:, None], pilot.x, self.start)
         state = dataclasses.replace(
             self.state,
-            position=self.layout.unflatten(torch.where(pilot.alive[:, None], pilot.x, self.start)),
+            position=self.layout.unflatten(x),
             step=self.state.step + pilot.steps_taken,
             step_size=self._tuned_step(cloud) if kernel.step_size == "auto" else None,
             preconditioner=self.matrix if self.form else None,

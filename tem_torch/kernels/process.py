@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from tem_torch.diffusion import Geometry, covariance_of, is_diagonal
-from tem_torch.drift import Field
+from tem_torch.drift import Field, Force
 from tem_torch.errors import DivergenceError, name_chains
 from tem_torch.isolation import plain_arguments, plain_torch, steady_layers
 from tem_torch.kernels.dynamics import HEALTHY, SKIPPED, Carry, Counts, Dynamics, Step, checked_step
@@ -107,12 +107,20 @@ class Process:
         first = self.state.step
         return Step(*self.timetable.rates_at(first), self.noise.draw(first)[0], 0)
 
-    def trial_counts(self, carry: Carry) -> Counts:
-        """All that the scheme counts, from a step that takes no shortcut and is thrown away."""
-        dynamics = self.dynamics._replace(peek=False)
-        return self.kernel._advance(
-            dynamics, carry.position, carry.memory, self.step_inputs()
-        ).counts
+    def zero_counts(self, carry: Carry) -> Counts:
+        """All that the scheme counts, as a step of one chain in a made-up field shows."""
+        dynamics = self.dynamics._replace(field=lambda x: Force(x, x[:, 0]), peek=False)
+        x, *memory = (part[:1] for part in (carry.position, *carry.memory))
+        rates = (
+            rate[:1] if rate.ndim else rate for rate in self.timetable.rates_at(self.state.step)
+        )
+        step = Step._make((*rates, x.new_zeros(1, self.noise.width), 0))
+        return {
+            name: count.new_zeros(
+                len(self.start), dtype=None if count.is_floating_point() else torch.int32
+            )
+            for name, count in self.kernel._advance(dynamics, x, tuple(memory), step).counts.items()
+        }
 
     def state_after(self, carry: Carry, steps: int, **changes: Any) -> ChainState:
         position = self.layout.unflatten(carry.position.contiguous())

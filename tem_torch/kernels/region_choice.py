@@ -26,6 +26,7 @@ _LONGEST_APPROACH = 500
 _SURVEY_STEPS = 32
 _RANDOM_CORNERS = 3
 _SCANNED_ELEMENTS = 2**20
+_MOST_DIRECTIONS = 32
 _SCANNED_RANGE = 2.0**36
 _STEEPEST_HEAVY_TAIL = 30
 
@@ -77,11 +78,12 @@ class Site:
         self.metric = self.geometry.metric
         self.scale = None if self.metric is None else self.geometry.colour
         points = cloud.positions.flatten(0, 1)
-        self.center, self.base = self._choose_center(points)
-        self.rows = (pilot.alive & self.base.isfinite().all(-1)).nonzero()[:, 0]
+        self.center, base = self._choose_center(points)
+        rows = (pilot.alive & base.isfinite().all(-1)).nonzero()[:, 0]
         # A scan holds a dozen tensors with a row a direction, so a large state gets fewer rows.
-        affordable = max(1, len(self.rows) // 4, _SCANNED_ELEMENTS // len(self.center))
-        self.rows_at_once = min(len(self.rows), affordable)
+        affordable = max(1, len(rows) // 4, _SCANNED_ELEMENTS // len(self.center))
+        self.rows = rows[: min(affordable, _MOST_DIRECTIONS)].clone()
+        self.base = base[self.rows]
         offsets = self._offsets(cloud.positions)
         distance = torch.linalg.vector_norm(offsets, dim=-1).median(0).values
         self.bulk = offsets[:, distance <= 10 * distance.quantile(0.75)].flatten(0, 1)
@@ -95,7 +97,7 @@ class Site:
         farthest = max(nearest * _SCANNED_RANGE, 4 * self.farthest_start)
         farthest = min(farthest, torch.finfo(self.center.dtype).max / 8)
         scanner = Scanner(
-            lambda z: euler_step * self.response(z), self.rows_at_once, nearest, farthest
+            lambda z: euler_step * self.response(z), len(self.rows), nearest, farthest
         )
         shape = automatic.stable_shape(scanner, self.signs(), self.bulk)
         filled = automatic.reach(shape, self.bulk).max().item()
@@ -111,7 +113,7 @@ class Site:
 
     def response(self, offsets: torch.Tensor) -> torch.Tensor:
         """`b(centre + offset) − b(centre)`."""
-        return self._whitened_drift(self._force_at(offsets) - self.base[self.rows[: len(offsets)]])
+        return self._whitened_drift(self._force_at(offsets) - self.base[: len(offsets)])
 
     def check_stability(
         self, euler_step: float, step_size: float, note: Callable[[str, type[Warning]], None]
@@ -138,7 +140,7 @@ class Site:
         signs = self.signs()
         offsets = torch.cat([signs, -signs]) * 1.5 * self.bulk.abs().amax(0)
         return not all(
-            self._force_at(rows).isfinite().all() for rows in offsets.split(self.rows_at_once)
+            self._force_at(rows).isfinite().all() for rows in offsets.split(len(self.rows))
         )
 
     def heavy_tailed_coordinate(self) -> int | None:
@@ -152,7 +154,7 @@ class Site:
         """`−∂ log p / ∂ log x` in each coordinate: the largest over several directions."""
         distance = bulks_away * self.bulk.abs().median(0).values
         signs, steepest = self.signs(), torch.full_like(distance, -math.inf)
-        for offsets in (torch.cat([signs, -signs]) * distance).split(self.rows_at_once):
+        for offsets in (torch.cat([signs, -signs]) * distance).split(len(self.rows)):
             drift = self._whitened_drift(self._force_at(offsets))
             slope = -offsets * drift / self._spread(self.temperature.sqrt()).square()
             steepest = steepest.maximum(slope.nan_to_num(math.inf, math.inf).amax(0))
@@ -161,7 +163,7 @@ class Site:
     def _force_at(self, offsets: torch.Tensor) -> torch.Tensor:
         """The batch keeps its size, which the energy may depend on."""
         rows = self.rows[: len(offsets)]
-        x = self.center.repeat(len(self.base), 1)
+        x = self.center.repeat(len(self.pilot.x), 1)
         x[rows] += transform(self.scale, offsets)
         return guarded_force(self.pilot.field, x)[rows]
 
