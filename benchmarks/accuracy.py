@@ -20,10 +20,10 @@ SIZE, CHAINS, TRUTH, LONGEST = 100, 256, 10.46016, 12_000
 EULER_STEPS = (0.001, 0.0014, 0.002, 0.0028, 0.004)
 KERNELS = {
     tt.TEM: EULER_STEPS,
-    tt.LeimkuhlerMatthews: (0.03, 0.04, 0.05, 0.06, 0.07),
+    tt.LeimkuhlerMatthews: (0.04, 0.05, 0.06, 0.07, 0.08, 0.09, 0.1),
     tt.MALA: (0.01, 0.014, 0.02, 0.028, 0.04),
-    tt.BAOAB: (0.15, 0.2, 0.25, 0.3, 0.35),
-    tt.TamedEuler: (0.0002, 0.0004, 0.0008),
+    tt.BAOAB: (0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5),
+    tt.TamedEuler: (0.00014, 0.0002, 0.00028, 0.0004),
 }
 
 
@@ -78,13 +78,16 @@ def steps_to_one_percent(values):
 
 
 def time_to_one_percent(name, run, step_sizes):
-    lengths = {h: steps_to_one_percent(run(h, LONGEST)) for h in step_sizes}
-    best = min(lengths, key=lengths.get)
-    if lengths[best] == np.inf:
-        return name, "", f"over {LONGEST:,}", ""
+    for longest in LONGEST, 10 * LONGEST:
+        lengths = {h: steps_to_one_percent(run(h, longest)) for h in step_sizes}
+        best = min(lengths, key=lengths.get)
+        if lengths[best] < np.inf:
+            break
+    else:
+        return name, "", f"over {longest:,}", ""
     run(best, lengths[best])
     time = statistics.median(seconds(lambda: run(best, lengths[best])) for _ in range(5))
-    return name, best, f"{lengths[best]:,}", f"{time * 1e3:.0f} ms"
+    return name, best, f"{lengths[best]:,}", f"{time * 1e3:,.0f} ms"
 
 
 def with_defaults(Kernel, device):

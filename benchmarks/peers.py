@@ -5,6 +5,7 @@ import math
 import os
 import statistics
 import tempfile
+import warnings
 from pathlib import Path
 
 import torch
@@ -105,6 +106,7 @@ def main():
     flags.add_argument("--chart", type=Path, default=Path("out/speed.png"))
     options = flags.parse_args()
     os.environ["JAX_PLATFORMS"] = options.device.type
+    warnings.filterwarnings("ignore", "The Tensor default", FutureWarning)  # From posteriors.
     torch.manual_seed(0)
     every = workloads(options.device)
 
