@@ -208,3 +208,14 @@ def test_bad_input():
     for indices in [0, 0], [0, 64], [0.0, 1.0], [0]:
         with pytest.raises(ValueError, match="indices"):
             chains.sample(2, 1, indices=torch.tensor(indices))
+
+
+@pytest.mark.parametrize("num_steps", [1, 2, 5])
+@pytest.mark.parametrize("kind", [tt.LeimkuhlerMatthews, tt.BAOAB])
+def test_short_calls_keep_the_temperature_of_a_scheme_with_memory(kind, num_steps):
+    step_size = 0.05 if kind is tt.LeimkuhlerMatthews else 0.3
+    chains = chains_of(quadratic, 4000, 0, kind=kind, step_size=step_size, truncation=None)
+    for _ in range(100):
+        x = chains.sample(4000, num_steps)
+    # At worst it is Euler's bias, of h/2.
+    assert_mean(x**2, 1, resolves=0.12, bias=0.03)

@@ -26,7 +26,9 @@ class LeimkuhlerMatthews(Kernel):
         return move._replace(memory=(dynamics.mirror(x, shift, kick),))
 
     def _refresh(self, process: Process, x: torch.Tensor, memory: Memory) -> Memory:
-        return memory or (process.dynamics.colour(process.fresh_normals()),)
+        # A run's first and last noise enter by halves only. √3 makes up the variance that this
+        # loses, or chains that are often started again from their positions would run cold.
+        return memory or (math.sqrt(3) * process.dynamics.colour(process.fresh_normals()),)
 
     def _step_for(self, stiffness: float, drift_size: float) -> float:
         return second_order_step(self, stiffness)
