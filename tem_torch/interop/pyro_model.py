@@ -15,6 +15,7 @@ from pyro.poutine.util import site_is_subsample
 from torch.distributions import Distribution, Transform, biject_to
 
 from tem_torch.drift import Function
+from tem_torch.interop.pyro_bounds import enforce_bounds
 from tem_torch.isolation import plain_arguments, plain_torch
 from tem_torch.layout import describe_shape
 
@@ -105,6 +106,7 @@ class ModelDensity:
             raise ValueError("The model has no continuous latent site, so nothing to sample.")
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
         frames = [frame for site in sites for frame in site["cond_indep_stack"] if frame.vectorized]
+        self._shapes = {name: trace.nodes[name]["value"].shape for name in self.example}
         nesting = max([-frame.dim for frame in frames], default=0)
         enumerates = any(not (site["is_observed"] or site_is_subsample(site)) for site in sites)
         if enumerates:
@@ -116,6 +118,7 @@ class ModelDensity:
 
     def energy(self, point: Sites) -> torch.Tensor:
         trace, log_jacobian = self._run(point)
+        enforce_bounds(trace)
         energy: torch.Tensor = -(self._evaluator.log_prob(trace) + log_jacobian)
         return energy
 
@@ -194,7 +197,7 @@ class ModelDensity:
             constrained: torch.Tensor = transform(free)
             return constrained
 
-        return point, self._trace(choose)
+        return point, self._trace(choose, nesting=None)
 
     def _run(self, point: Sites) -> tuple[Any, Any]:
         """The model's trace at `point`, and the log-Jacobian of the transforms."""
@@ -205,18 +208,24 @@ class ModelDensity:
                 raise _changing_sites(point)
             free = self._cast(site["name"], point)
             value: torch.Tensor = transform(free)
+            if self._nesting is not None and value.shape != self._shapes[site["name"]]:
+                raise NotImplementedError(
+                    f"The support of {site['name']!r} depends on a discrete latent site, which "
+                    "then cannot be summed out. Sample it on a fixed support, and scale it after."
+                )
             log_jacobians.append(transform.log_abs_det_jacobian(free, value).sum())
             return value
 
-        trace = self._trace(choose)
+        trace = self._trace(choose, self._nesting)
         if len(log_jacobians) != len(point):
             raise _changing_sites(point)
         return trace, sum(log_jacobians[1:], log_jacobians[0])
 
-    def _trace(self, choose: Callable[[Site, Transform], torch.Tensor]) -> Any:
+    def _trace(self, choose: Callable[[Site, Transform], torch.Tensor], nesting: int | None) -> Any:
+        """With `nesting`, the depth of the plates, discrete sites are enumerated, not drawn."""
         model = self.model
-        if self._nesting is not None:
-            model = poutine.enum(config_enumerate(model), first_available_dim=-1 - self._nesting)
+        if nesting is not None:
+            model = poutine.enum(config_enumerate(model), first_available_dim=-1 - nesting)
         with poutine.block():
             return poutine.trace(_SetLatents(choose)(model)).get_trace()
 

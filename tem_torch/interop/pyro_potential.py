@@ -141,7 +141,8 @@ class Posterior:
         energy = self._energy(point)
         if not isinstance(energy, torch.Tensor) or energy.numel() != 1:
             raise TypeError(f"potential_fn must return a tensor of one element, got {energy!r}.")
-        return energy.reshape(())
+        # Unadjusted kernels see the gradient alone, so it must not be finite at zero density.
+        return (energy * torch.where(energy == math.inf, energy.detach(), 1)).reshape(())
 
     def _at_point(self, point: Sites) -> Tensors:
         with torch.enable_grad():

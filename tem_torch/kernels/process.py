@@ -149,8 +149,8 @@ class Process:
         return DivergenceError(
             f"Step {step} gave a non-finite value in {name_chains(culprits)}, from a state whose "
             f"largest coordinate is {size:.3g} in size. {advice} step_size. If the target has a "
-            'bounded support, give Box(low, high, support=True). With nonfinite="flag" the other '
-            "chains carry on. This error's .state is the last good state.",
+            'bounded support, give Box(low, high, support=True) or use MALA. With nonfinite="flag" '
+            "the other chains carry on. This error's .state is the last good state.",
             last_good,
             step,
             chains,
