@@ -180,3 +180,24 @@ def test_the_demo_prints_its_estimate_beside_the_reference_and_saves_a_figure():
         2,
         2,
     )
+
+
+@pytest.mark.parametrize(("flags", "seed"), [([], 7), (["--seed", "0"], 0)])
+def test_the_files_seed_holds_unless_a_flag_is_given(flags, seed):
+    Path("model.py").write_text(
+        SOURCE + f"seed = 7\ntorch.manual_seed({seed})\nx0.normal_()", "utf-8"
+    )
+    assert main(["sample", "model.py", "--draws", "3", "--out", "draws.npz", *flags]) == 0
+    np.testing.assert_array_equal(
+        np.load("draws.npz")["samples"], expected_draws([0, 1, 2], 3, seed)
+    )
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_setting_under_another_name_is_pointed_out(capsys):
+    extra = "warmup = 500\nthinning = 3\nn_samples = 4\ndata = torch.zeros(n_samples)\n"
+    Path("model.py").write_text(SOURCE + extra, "utf-8")
+    assert main(["sample", "model.py", "--draws", "3"]) == 0
+    thinning, warmup = capsys.readouterr().err.splitlines()
+    assert thinning.endswith("sets thinning, which nothing reads. The setting is called thin.")
+    assert warmup.endswith("called warmup_steps.")

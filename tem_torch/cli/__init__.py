@@ -40,9 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--draws", type=_at_least(1), metavar="N", help="draws a chain (default: 100)")
     add("--warmup", type=_at_least(0), metavar="N", help="warm-up steps (default: automatic)")
     add("--thin", type=_at_least(1), metavar="N", help="steps a draw (default: 1)")
-    add(
-        "--seed", type=_at_least(0), default=0, metavar="N", help="also seeds the file (default: 0)"
-    )
+    add("--seed", type=_at_least(0), metavar="N", help="also seeds the file (default: 0)")
     add("--device", help="such as cpu or cuda (default: that of x0)")
     add(
         "--checkpoint",
@@ -95,14 +93,14 @@ def _sample(options: argparse.Namespace, leads: bool) -> None:
     if leads:
         outputs.check_paths(options.file, options.out, options.plot, options.checkpoint)
     # A random start or data set must be the same on every rank, and at every restart.
-    torch.manual_seed(resolve_seed(options.seed))
+    torch.manual_seed(resolve_seed(options.seed or 0))
     device = _device(options.device)
     call = load_sampler(options.file, options.chains, device)
     flags = {"num_samples": options.draws, "warmup_steps": options.warmup, "thin": options.thin}
-    call |= {name: value for name, value in flags.items() if value is not None}
+    flags["seed"] = options.seed
+    call = {"seed": 0} | call | {name: value for name, value in flags.items() if value is not None}
     run = tt.sample(
         **call,
-        seed=options.seed,
         checkpoint=options.checkpoint,
         distributed=int(os.environ.get("WORLD_SIZE", "1")) > 1,
         samples_device="cpu",

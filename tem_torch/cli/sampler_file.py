@@ -1,6 +1,8 @@
 """Reads a sampler file: plain Python that defines `kernel`, `x0` and some optional settings."""
 
+import ast
 import codecs
+import re
 import sys
 import types
 from pathlib import Path
@@ -10,10 +12,21 @@ import torch
 from torch import nn
 from torch.utils._pytree import tree_map_only
 
+from tem_torch.errors import warn
 from tem_torch.kernels.base import Kernel
 from tem_torch.layout import checked_start, tensors_of
 
-_OPTIONAL = ("num_samples", "warmup_steps", "thin", "args", "chain_args", "observe", "nonfinite")
+_OPTIONAL = (
+    *("num_samples", "warmup_steps", "thin", "seed", "args", "chain_args"),
+    *("observe", "compile", "nonfinite"),
+)
+# What other samplers, and our flags, call the settings.
+_MISTAKEN_FOR = {
+    "num_samples": r"(n_?|num_?)?(samples|draws)",
+    "warmup_steps": r"(n_?|num_?)?(warm_?up|burn_?in|tune)(_steps)?",
+    "thin": r"thinning|thin_by",
+    "seed": r"(random|rng)_(seed|state)",
+}
 _DEFAULT_DRAWS = 100
 
 
@@ -29,6 +42,9 @@ def load_sampler(path: Path, chains: int | None, device: torch.device | None) ->
     checked_start(names["x0"])
     call = {"num_samples": _DEFAULT_DRAWS, "kernel": kernel, "init": names["x0"]}
     call |= {name: names[name] for name in _OPTIONAL if name in names}
+    for name in "seed", "compile":  # As after `from torch import compile`.
+        if callable(call.get(name)):
+            del call[name]
     if chains is not None:
         call = _with_chains(call, chains)
     if device is not None:
@@ -50,7 +66,17 @@ def _run(path: Path) -> dict[str, Any]:
     module = sys.modules["__sampler__"] = types.ModuleType("__sampler__")
     module.__file__ = str(path)
     exec(compile(source, str(path), "exec"), vars(module))
+    _warn_of_stray_settings(path, ast.parse(source), vars(module))
     return vars(module)
+
+
+def _warn_of_stray_settings(path: Path, tree: ast.Module, names: dict[str, Any]) -> None:
+    nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    read = {node.id for node in nodes if isinstance(node.ctx, ast.Load)}
+    for name in sorted({node.id for node in nodes} - read - set(_OPTIONAL)):
+        for setting, pattern in _MISTAKEN_FOR.items():
+            if isinstance(names.get(name), int) and re.fullmatch(pattern, name.lower()):
+                warn(f"{path} sets {name}, which nothing reads. The setting is called {setting}.")
 
 
 def _with_chains(call: dict[str, Any], chains: int) -> dict[str, Any]:
