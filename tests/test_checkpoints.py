@@ -350,3 +350,13 @@ def test_twenty_sigkills_change_no_draw(compile, draws, longest_life, tmp_path):
     with start("killed") as process:
         assert process.wait() == 0
     assert_identical(*(torch.load(tmp_path / f"{name}.result") for name in ("killed", "whole")))
+
+
+def test_an_energy_that_changed_only_away_from_the_start_is_refused(tmp_path):
+    def call(energy):
+        kernel = tt.TEM(energy, step_size=0.1, truncation=None)
+        tt.sample(kernel, torch.zeros(8, 2), 5, seed=0, checkpoint=tmp_path / "run")
+
+    call(quadratic)
+    with pytest.raises(ValueError, match="from x0, gives other values"):
+        call(lambda x: quadratic(x) + quadratic((x - 2).relu()))

@@ -97,7 +97,7 @@ class Course:
         self.checkpoint = checkpoint = Checkpoint(path, draws, settings, {"observe": observed})
 
         def read(field: Field) -> dict[str, Any] | None:
-            checkpoint.signatures["the potential or drift"] = fingerprint.drift_signature(field, x)
+            checkpoint.signatures |= fingerprint.drift_signatures(field, x)
             return checkpoint.read(seed)
 
         if (contents := job.ranks.lead(job.field, read)) is None:

@@ -19,6 +19,7 @@ from tem_torch.truncation.regions import Region
 
 _SCHEDULE_POINTS = 64
 _PROBED_CHAINS = 1024
+_PROBED_DISTANCES = (1, 10, 100)
 
 
 def digest(value: Any) -> str:
@@ -57,10 +58,10 @@ def settings_of(kernel: Kernel, start: ChainState, steps: range, **call: Any) ->
     return {name: digest(value) for name, value in described.items()}
 
 
-def nearby(x: torch.Tensor) -> torch.Tensor:
+def nearby(x: torch.Tensor, distance: float = 0.1) -> torch.Tensor:
     """Points near `x`, since many functions agree at a start such as 0."""
     offset = Noise(0, len(x), x.shape[1], x.dtype, x.device, Stream.PROBE).draw(0)[0]
-    return x + offset * (0.1 + 1e-3 * x.abs())
+    return x + offset * (distance + 1e-3 * x.abs())
 
 
 def signature(values: torch.Tensor) -> torch.Tensor:
@@ -76,14 +77,17 @@ def signatures_match(first: torch.Tensor, second: torch.Tensor) -> bool:
     return first.shape == second.shape and bool(((first - second).abs() <= slack).all())
 
 
-def drift_signature(field: Field, x: torch.Tensor) -> torch.Tensor | None:
-    """The drift at and near `x`, or None if it is random and so cannot be recognised."""
+def drift_signatures(field: Field, x: torch.Tensor) -> dict[str, torch.Tensor | None]:
+    """The drift at, near and far from `x`; None if it is random and so cannot be recognised."""
 
-    def measure() -> torch.Tensor:
-        near = nearby(x)
-        return torch.cat([signature(guarded_force(field, points)) for points in (x, near)], 1)
+    def at(points: torch.Tensor) -> torch.Tensor:
+        return signature(guarded_force(field, points))
 
-    return _if_repeatable(measure)
+    name = "the potential or drift"
+    close = _if_repeatable(lambda: torch.cat([at(x), at(nearby(x))], 1))
+    distances = () if close is None else _PROBED_DISTANCES
+    far = {f"{name}, about {each} from x0,": at(nearby(x, each)) for each in distances}
+    return {name: close} | far
 
 
 def observed_signature(observer: Observer, x: torch.Tensor, rows: slice) -> torch.Tensor | None:
