@@ -212,3 +212,12 @@ def test_a_tilted_double_well_gets_each_wells_mass(Kernel, start):
         Kernel(energy), torch.full((20_000,), start), thin=40_000, seed=0, progress=False
     )
     assert (run.samples > 0).float().mean() == pytest.approx(right / (left + right), abs=0.02)
+
+
+@pytest.mark.parametrize("preconditioner", [None, "diag"])
+def test_a_warm_up_from_a_state_learns_for_the_new_energy(preconditioner):
+    kernel = tt.TEM(lambda x, k: k * quadratic(x), preconditioner=preconditioner)
+    soft = tt.sample(kernel, torch.zeros(4000, 1), warmup_steps=300, args=(1.0,), seed=0)
+    stiff = tt.sample(kernel, soft.state, warmup_steps=500, args=(60.0,))
+    assert_mean(60 * stiff.samples**2, 1, resolves=0.15, bias=0.01)
+    assert tt.sample(kernel, soft.state, args=(1.0,)).kernel.step_size == soft.kernel.step_size

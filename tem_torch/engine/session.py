@@ -47,6 +47,9 @@ def session(
         raise ValueError(f'nonfinite must be "raise" or "flag", got {nonfinite!r}.')
     state = _first_state(kernel, init, seed, nonfinite)
     warmup = _warmup_length(kernel, state, warmup_steps)
+    if warmup >= SHORTEST_WARMUP and (kernel.step_size == "auto" or kernel._learnt_form()):
+        # What a state has learnt may be for another energy, other arguments or another tolerance.
+        state = dataclasses.replace(state, step_size=None, preconditioner=None, region=None)
     chains = len(state.nonfinite)
     ranks = Ranks(chains, state.nonfinite.device) if distributed else Alone()
     if distributed:
