@@ -97,9 +97,9 @@ class Layout:
             f"{describe_shape(event)}. Give a number, that shape, or ({self.size},)."
         )
 
-    def name_coordinate(self, index: int) -> str:
+    def name_coordinate(self, index: int, whole: str = "x") -> str:
         """'x[0,1]' or 'key[3]' for a flat coordinate."""
-        for key, shape in zip(self.keys or ("x",), self.shapes, strict=True):
+        for key, shape in zip(self.keys or (whole,), self.shapes, strict=True):
             if index < math.prod(shape):
                 where = ",".join(map(str, np.unravel_index(index, shape))) if shape else ""
                 return f"{key}[{where}]" if shape else key

@@ -19,6 +19,7 @@ def moved_by(region, x):
 
 @pytest.mark.parametrize("h", [0.01, 1e-4, 1e-8])
 @pytest.mark.parametrize(("chains", "d"), [(1, 2), (3, 50), (40, 1000)])
+@pytest.mark.filterwarnings("ignore:.*times too large")
 def test_a_radial_potential_gets_a_ball_close_to_the_limit_of_stability(h, chains, d):
     target = tt.targets.DoubleWell(d)
     region = region_of(target.start(chains), potential=target, step_size=h)
@@ -84,6 +85,7 @@ ROTATION = torch.tensor([[-1.0, 30.0], [0.0, -1.0]])
         {"potential": lambda x: 20 * x.abs().sum(-1), "step_size": 0.001},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*times too large")
 def test_a_drift_that_grows_no_faster_than_linearly_is_never_cut(settings):
     region = region_of(torch.zeros(5, 2), **settings)
     assert (moved_by(region, 1e9 * torch.randn(20, 2)) == 0).all()

@@ -124,6 +124,7 @@ class PeakMemory(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("call", ["sample", "estimate"])
+@pytest.mark.filterwarnings("ignore:The chains are still on their way")
 def test_tensors_held_do_not_grow_with_the_steps(call):
     weight = torch.ones((), requires_grad=True)
     kernel = KERNEL.replace(potential=lambda x: weight * quadratic(x), truncation=None)

@@ -12,6 +12,7 @@ import torch
 from tem_torch.checks import positive_number, whole_number
 from tem_torch.diagnostics.brownian import SharedPath
 from tem_torch.drift import Function
+from tem_torch.engine.convergence import is_trend
 from tem_torch.engine.walk import (
     FlatObserver,
     Walk,
@@ -31,8 +32,6 @@ from tem_torch.kernels.process import Process, bound_field
 from tem_torch.kernels.state import ChainState
 from tem_torch.layout import Position
 from tem_torch.noise import resolve_seed
-
-_TREND_FALSE_ALARMS = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,13 +241,7 @@ def _weak_order(kernel: Kernel) -> int:
 
 def _check_trend(changes: torch.Tensor) -> list[Finding]:
     """`changes` is each chain's mean of `f` over the second half, less that over the first."""
-    if changes.is_meta or len(changes) == 1:
-        return []
-    from scipy.special import stdtrit
-
-    change, stderr = mean_and_stderr(changes)
-    limit = -stdtrit(len(changes) - 1, _TREND_FALSE_ALARMS / (2 * len(change)))
-    if not (change.abs() > limit * stderr).any():
+    if changes.is_meta or not is_trend(changes).any():
         return []
     message = (
         "E f still changes between the two halves of the run, so this is not the stationary "

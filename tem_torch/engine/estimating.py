@@ -8,6 +8,7 @@ import torch
 
 from tem_torch.checks import whole_number
 from tem_torch.drift import Function
+from tem_torch.engine.convergence import DRAWS_TO_TELL, Halves, check_averages, has_one_law
 from tem_torch.engine.observer import Observer
 from tem_torch.engine.ranks import Alone
 from tem_torch.engine.report import Report, make_report
@@ -52,11 +53,13 @@ class _Sums:
     def __init__(self, observer: Observer, ranks: Alone, chains: int, draws: int) -> None:
         self.observer, self.layout = observer, Layout.of(observer.example)
         like = tensors_of(observer.example)[0]
-        wanted = 1 if chains >= _ENOUGH_CHAINS else _PIECES * math.ceil(_BATCHES / chains)
+        self.batched = chains < _ENOUGH_CHAINS
+        wanted = _PIECES * math.ceil(_BATCHES / chains) if self.batched else 2
         self.pieces = min(wanted, draws)
         self.edges = [draws * piece // self.pieces for piece in range(self.pieces + 1)]
         dtype = summing_dtype(like.device)
         self.sums = like.new_zeros(chains, self.pieces, self.layout.size, dtype=dtype)
+        self.squares = torch.zeros_like(self.sums[:, 0])
         self.ranks = ranks
         self.seen = self.piece = 0
 
@@ -64,6 +67,7 @@ class _Sums:
         values = self.layout.flatten(
             map_position(lambda each: each.to(self.sums), self.observer(draws))
         )
+        self.squares[self.ranks.rows] += values.square().sum(1)
         while values.shape[1]:
             taken = min(values.shape[1], self.edges[self.piece + 1] - self.seen)
             self.sums[self.ranks.rows, self.piece] += values[:, :taken].sum(1)
@@ -81,13 +85,23 @@ class _Sums:
         if len(batches) == 1:
             stderr = torch.full_like(mean, math.inf)
         neighbours = (deviations[:, 1:] * deviations[:, :-1]).sum((0, 1))
-        if not (neighbours > 0.6 * deviations.square().sum((0, 1))).any():
+        if not (self.batched and (neighbours > 0.6 * deviations.square().sum((0, 1))).any()):
             return mean, stderr, []
         message = (
             "The run is too short for the autocorrelation of f, so stderr is too small. Raise "
             f"num_steps, or run at least {_ENOUGH_CHAINS} chains."
         )
         return mean, stderr, [(ConvergenceWarning, message)]
+
+    def halves(self, sound: torch.Tensor) -> Halves:
+        """After `result`. The two halves of a chain are given the mean of their variances."""
+        self.ranks.fill_rows(self.squares)
+        middle = self.pieces // 2
+        sums = torch.stack([half.sum(1) for half in self.sums[sound].tensor_split([middle], 1)], 1)
+        lengths = sums.new_tensor([0, self.edges[middle], self.seen]).diff()[:, None]
+        means = sums / lengths
+        variances = (self.squares[sound] - (sums * means).sum(1)) / self.seen
+        return Halves(means, variances[:, None], lambda at: self.layout.name_coordinate(at, "f"))
 
 
 @untraced
@@ -134,7 +148,10 @@ def estimate(
         job, chains = course.job, len(course.state.nonfinite)
         sums = _Sums(own_observer("f", f, course), job.ranks, chains, draws)
         stretch = course.run(sums.add)
-        mean, stderr, findings = sums.result(sound_chains(stretch.state.nonfinite, "estimate"))
+        sound = sound_chains(stretch.state.nonfinite, "estimate")
+        mean, stderr, findings = sums.result(sound)
+        if draws >= DRAWS_TO_TELL and has_one_law(job):
+            findings += check_averages(sums.halves(sound))
         report = make_report(stretch, draws * thin, job.backend, findings, job.findings)
     values = [sums.layout.unflatten(each.to(stretch.process.start)) for each in (mean, stderr)]
     return Estimate(values[0], values[1], stretch.state, kernel._filled_in(stretch.state), report)

@@ -8,12 +8,12 @@ import torch
 from tem_torch.archive import PathLike
 from tem_torch.checks import whole_number
 from tem_torch.drift import Function
+from tem_torch.engine.convergence import check_draws, has_one_law
 from tem_torch.engine.draws import Draws
 from tem_torch.engine.fingerprint import settings_of
-from tem_torch.engine.loop import Job
 from tem_torch.engine.report import Report, make_report
 from tem_torch.engine.session import own_observer, session
-from tem_torch.engine.summary import Summary, check_agreement, summarise
+from tem_torch.engine.summary import Summary, summarise
 from tem_torch.isolation import untraced
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.state import ChainState
@@ -76,7 +76,8 @@ def sample(
         init: `(chains, *event)`, a dict of such tensors, or a state to carry on from.
         num_samples: draws a chain.
         warmup_steps: steps before the first that counts. "auto" is 2000 if a step size or a
-            preconditioner is still to be learnt, and otherwise 0.
+            preconditioner is still to be learnt, and otherwise 0. From 50, those that a state has
+            learnt are learnt again.
         thin: steps a draw.
         seed: decides the noise. Without one, a state keeps its own, and a new start takes one
             from torch's global generator.
@@ -127,18 +128,13 @@ def sample(
                 ),
             )
             course.keep_in(checkpoint, draws, settings, seed)
+        tuned = bool(kernel._unlearnt(start))
         del start
         stretch = course.run(draws.add)
         draws.exchange()
         if flags:
             draws.blank(stretch.failed_at // thin)
-        findings = check_agreement(draws.samples, stretch.state.nonfinite) if _one_law(job) else []
+        failed = stretch.state.nonfinite
+        findings = check_draws(draws.samples, failed, tuned) if has_one_law(job) else []
         report = make_report(stretch, count * thin, job.backend, findings, job.findings)
     return Run(draws.samples, stretch.state, kernel._filled_in(stretch.state), report)
-
-
-def _one_law(job: Job) -> bool:
-    """Whether all chains sample one law throughout, so that comparing them means something."""
-    temperature = job.kernel.temperature
-    steady = temperature is None or (isinstance(temperature, float) and temperature > 0)
-    return steady and not job.field.chain_args

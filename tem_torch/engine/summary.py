@@ -1,4 +1,4 @@
-"""Summaries of draws, and the check that chains agree."""
+"""Summaries of draws."""
 
 import math
 from dataclasses import dataclass
@@ -6,13 +6,10 @@ from typing import Any
 
 import torch
 
-from tem_torch.errors import ConvergenceWarning, Finding, name_chains, warn
-from tem_torch.layout import Layout, Position, has_values, map_position, tensors_of
+from tem_torch.errors import ConvergenceWarning, name_chains, warn
+from tem_torch.layout import Layout, Position, map_position
 
 _FEWEST_DRAWS = 4
-_DRAWS_TO_TELL = 100
-_LARGEST_R_HAT = 1.2
-_CHECKED_ELEMENTS = 2**21
 _ELEMENTS_AT_ONCE = 2**22
 _PRINTED_ROWS = 30
 _COLUMNS = ("mean", "sd", "q5", "q50", "q95", "ess", "r_hat")
@@ -103,32 +100,3 @@ def summarise(samples: Position, nonfinite: torch.Tensor) -> Summary:
     ]
     left_out = tuple(nonfinite.nonzero().flatten().tolist())
     return Summary(**dict(zip(_COLUMNS, columns, strict=True)), left_out=left_out)
-
-
-def check_agreement(samples: Position, nonfinite: torch.Tensor) -> list[Finding]:
-    """A finding if split R-hat is high. Large runs are checked on a regular subset."""
-    chains, draws = tensors_of(samples)[0].shape[:2]
-    if draws < _DRAWS_TO_TELL or not has_values(nonfinite) or nonfinite.all():
-        return []
-    from pyro.ops.stats import split_gelman_rubin
-
-    layout, offset, worst = Layout.of(samples, batch_dims=2), 0, (0.0, 0)
-    for part in tensors_of(samples):
-        flat = part.reshape(chains, draws, -1)[:, :: draws // _DRAWS_TO_TELL]
-        stride = math.ceil(flat.numel() / _CHECKED_ELEMENTS)
-        subset = flat[..., ::stride][~nonfinite.to(part.device)]
-        subset = subset if subset.is_floating_point() else subset.float()
-        r_hat = split_gelman_rubin(subset - subset[0, -1]).nan_to_num(1.0, math.inf)
-        worst = max(worst, (r_hat.max().item(), offset + int(r_hat.argmax()) * stride))
-        offset += flat.shape[-1]
-    # With few chains, the largest of many coordinates' R-hat² − 1 is well above their mean.
-    chance = 1 + math.sqrt(2 * math.log(layout.size) / chains)
-    if worst[0] ** 2 - 1 <= (_LARGEST_R_HAT**2 - 1) * chance:
-        return []
-    message = (
-        f"The chains disagree: split R-hat is {worst[0]:.2f} for "
-        f"{layout.name_coordinate(worst[1])}, where mixed chains give 1. They are in separate "
-        "modes, are still on their way, or move too little over the run to tell. Raise thin or "
-        "warmup_steps, or use a preconditioner."
-    )
-    return [(ConvergenceWarning, message)]

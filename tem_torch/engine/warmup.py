@@ -16,6 +16,7 @@ from tem_torch.diffusion import Geometry
 from tem_torch.engine import tuning
 from tem_torch.engine.loop import Job
 from tem_torch.errors import ConvergenceWarning
+from tem_torch.kernels.audit import audit
 from tem_torch.kernels.pilot import LARGEST_STEP, Cloud, Pilot
 from tem_torch.kernels.process import Process
 from tem_torch.kernels.region_choice import Site
@@ -127,6 +128,7 @@ class _Warmup:
             preconditioner=self.matrix if self.form else None,
             _memory=(),
         )
+        audit(kernel, pilot, cloud, self.job.note)
         site = Site(pilot, cloud, pilot.x)
         self._check_equilibrium(cloud, site)
         state = self._with_region(state, site, all_steps)
@@ -169,7 +171,7 @@ class _Warmup:
                 break
             step /= 2
         if state.step_size is None and not kernel._adjusted:
-            site.check_stability(kernel._euler_step(step), step, self.job.note)
+            site.check_step(kernel, step, self.job.note)
         tuned = None if state.step_size is None else step
         return dataclasses.replace(state, step_size=tuned, region=region, _region_step=step)
 

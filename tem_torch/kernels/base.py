@@ -56,6 +56,8 @@ class Kernel(abc.ABC):
     _extra_normals: ClassVar[int] = 0
     # The automatic region is sized for a step this many times `_euler_step`.
     _region_caution: ClassVar[float] = 1.0
+    # A given step warns when `_euler_step` times the bulk's curvature exceeds this.
+    _coarsest_strain: ClassVar[float] = 2.0
     # What warm-up aims at, for an adjusted kernel.
     _target_acceptance: ClassVar[float] = 0.6
 

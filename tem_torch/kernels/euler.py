@@ -15,6 +15,9 @@ from tem_torch.kernels.transition import transition_from
 class EulerKernel(Kernel):
     """`X' = π(X + pull + √h·Σ·ξ)`. A subclass says how the drift becomes the pull."""
 
+    # Here a Gaussian's variance is nearly doubled.
+    _coarsest_strain = 0.9
+
     def transition(self, x: torch.Tensor | ChainState, *args: Any) -> Distribution:
         """The law of the next state, with batch shape `(chains,)` and the event shape of `x`.
 

@@ -10,6 +10,7 @@ import torch
 from tem_torch.diffusion import transform
 from tem_torch.drift import Field
 from tem_torch.errors import ConvergenceWarning, warn
+from tem_torch.kernels.audit import audit, is_deterministic
 from tem_torch.kernels.pilot import Cloud, Pilot, guarded_force
 from tem_torch.kernels.state import ChainState
 from tem_torch.kernels.timetable import Timetable, largest_step_size
@@ -57,10 +58,11 @@ def with_region(
         euler_step = kernel._euler_step(step_size)
         pilot.approach(temperature, _PILOT_SPEED * euler_step, _LONGEST_APPROACH)
         cloud = pilot.survey(temperature, _PILOT_SPEED * euler_step, _SURVEY_STEPS)
+        audit(kernel, pilot, cloud, note)
         site = Site(pilot, cloud, x)
         region, _ = site.region(kernel, step_size)
         if not kernel._adjusted:
-            site.check_stability(euler_step, step_size, note)
+            site.check_step(kernel, step_size, note)
     if warming:
         radius = Timetable(1.0, None, region, x).rates_at(0).radius
         _, contact = region._projection(field.layout, x).confine(x, torch.zeros_like(x), radius)
@@ -115,10 +117,11 @@ class Site:
         """`b(centre + offset) − b(centre)`."""
         return self._whitened_drift(self._force_at(offsets) - self.base[: len(offsets)])
 
-    def check_stability(
-        self, euler_step: float, step_size: float, note: Callable[[str, type[Warning]], None]
+    def check_step(
+        self, kernel: "Kernel", step_size: float, note: Callable[[str, type[Warning]], None]
     ) -> None:
-        """Warn if the step is unstable in the bulk itself, where no region can help."""
+        """Warn if the step is far too large for the bulk itself, where no region can help."""
+        euler_step = kernel._euler_step(step_size)
         pilot, length = self.pilot, self._noise_length(euler_step)
         direction = pilot.probe_noise(len(pilot.x))
         for _ in range(8):  # Power iteration, for each chain's stiffest direction.
@@ -128,12 +131,18 @@ class Site:
             curvature, direction = -(direction * change).sum(-1), change.nan_to_num(0, 0, 0)
         strain = euler_step * curvature[pilot.alive].nanmedian().item()
         if strain > 2:
-            note(
-                f"step_size={step_size:g} is unstable in the bulk of the target, where the "
-                f"curvature is about {strain / euler_step:.3g}, and no region can mend that. Lower "
-                'it, or use step_size="auto".',
-                ConvergenceWarning,
-            )
+            trouble = "is unstable"
+        elif strain > kernel._coarsest_strain and self.temperature > 0 and is_deterministic(pilot):
+            inflation = 1 / max(1 - strain / 2, 1e-3)
+            trouble = f"makes one direction's variance about {inflation:.2g} times too large"
+        else:
+            return
+        note(
+            f"step_size={step_size:g} {trouble} in the bulk of the target, where the curvature is "
+            f"about {strain / euler_step:.3g}, and no region can mend that. Lower it, or use "
+            'step_size="auto".',
+            ConvergenceWarning,
+        )
 
     def meets_a_wall(self) -> bool:
         """Whether the energy stops being finite just beyond the bulk."""
