@@ -13,7 +13,7 @@ import tem_torch as tt
 from helpers import assert_mean
 
 DATA = torch.tensor([3.0, 4.0, 5.0])
-QUICK = {"num_samples": 200, "warmup_steps": 500, "seed": 0}
+QUICK = {"num_samples": 200, "warmup_steps": 500, "thin": 8, "seed": 0}
 
 
 def shifted(t):

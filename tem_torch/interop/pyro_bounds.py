@@ -51,9 +51,10 @@ def _outside(law: Any, value: torch.Tensor) -> torch.Tensor | None:
     low, high = _bounds(law)
     if law.event_shape or (low is None and high is None):
         return None
-    below = False if low is None else value < low
-    beyond: torch.Tensor = below | (False if high is None else value > high)
-    return beyond
+    nowhere = torch.zeros_like(value, dtype=torch.bool)
+    below: torch.Tensor = nowhere if low is None else value < low
+    above: torch.Tensor = nowhere if high is None else value > high
+    return below | above
 
 
 def _bounds(law: Any) -> tuple[Any, Any]:
