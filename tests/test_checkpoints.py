@@ -327,10 +327,11 @@ torch.save(run.samples, sys.argv[1] + ".result")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("compile", "draws", "longest_life"), [(False, 2000, 1.5), (True, 20_000, 7)]
-)
-def test_twenty_sigkills_change_no_draw(compile, draws, longest_life, tmp_path):
+@pytest.mark.parametrize(("compile", "draws"), [(False, 3000), (True, 20_000)])
+def test_twenty_sigkills_change_no_draw(compile, draws, tmp_path):
+    def last_write():
+        return (tmp_path / "killed").exists() and (tmp_path / "killed").stat().st_mtime_ns
+
     def start(name):
         command = [sys.executable, "-c", KILLED, tmp_path / name, str(compile), str(draws)]
         return subprocess.Popen(command, stdout=subprocess.PIPE)
@@ -338,15 +339,19 @@ def test_twenty_sigkills_change_no_draw(compile, draws, longest_life, tmp_path):
     with start("whole") as process:
         assert process.wait() == 0
     moments, steps = random.Random(0), set()
-    for _ in range(20):
+    for life in range(20):
+        before = last_write()
         with start("killed") as process:
             process.stdout.readline()
-            time.sleep(moments.uniform(0, longest_life))
+            # Most lives last until a write, however long compiling takes; the rest end sooner.
+            while life % 4 and last_write() == before and process.poll() is None:
+                time.sleep(0.01)
+            time.sleep(moments.uniform(0, 0.4))
             process.kill()
             assert process.wait() == -signal.SIGKILL, "the run ended before it could be killed"
         if (tmp_path / "killed").exists():
             steps.add(tt.ChainState.load(tmp_path / "killed").step)
-    assert len(steps) >= 4
+    assert len(steps) >= 10
     with start("killed") as process:
         assert process.wait() == 0
     assert_identical(*(torch.load(tmp_path / f"{name}.result") for name in ("killed", "whole")))
