@@ -15,6 +15,7 @@ from tem_torch.kernels.pilot import Cloud, Pilot, guarded_force
 if TYPE_CHECKING:
     from tem_torch.kernels.base import Kernel
 
+_MOST_LINES = 1024
 _INTERVALS = 8
 _BISECTIONS = 14
 _SHORT_LENGTHS = (2.0**-6, 2.0**-8)
@@ -31,8 +32,9 @@ def audit(
     if message is None and kernel.potential is not None and not kernel._adjusted:
         field = copy.copy(pilot.field)
         field.potential = kernel.potential  # With gradient=, a run never asks for it.
-        partners = torch.arange(1, len(pilot.x) + 1, device=earlier.device) % len(earlier)
-        way = earlier[partners].sub_(pilot.x)
+        count = min(len(pilot.x), _MOST_LINES)
+        partners = torch.arange(1, count + 1, device=earlier.device) % len(earlier)
+        way = earlier[partners].sub_(pilot.x[:count])
         with steady_layers(field.potential if field.vector else None):
             message = _check_gradient(_Lines(field, pilot, way), cloud.temperature.max())
     if message is not None and is_deterministic(pilot):
@@ -75,21 +77,24 @@ class _Point(NamedTuple):
 
 
 class _Lines:
-    """The energy along a line from each chain to another point of the bulk."""
+    """The energy along a line from each of the first chains to another point of the bulk."""
 
     def __init__(self, field: Field, pilot: Pilot, way: torch.Tensor) -> None:
-        self.field, self.x, self.alive, self.way = field, pilot.x, pilot.alive, way
+        self.field, self.x, self.way, self.rows = field, pilot.x, way, slice(len(way))
+        self.alive = pilot.alive[self.rows]
 
     def __call__(self, at: torch.Tensor | float) -> _Point:
-        at = torch.zeros_like(self.x[:, 0]) + at
+        at, x = torch.zeros_like(self.way[:, 0]) + at, self.x.clone()
+        x[self.rows].addcmul_(at[:, None], self.way)
         try:
-            drift, energy = self.field(torch.addcmul(self.x, at[:, None], self.way))
+            drift, energy = self.field(x)
         except torch.OutOfMemoryError:
             raise
         except Exception:  # No chain may ever come here, and with gradient= no run calls this.
             return _Point(at, at * math.nan, at * math.nan)
         assert energy is not None
-        return _Point(at, energy.masked_fill(~self.alive, math.nan), -(drift * self.way).sum(-1))
+        slope = -(drift[self.rows] * self.way).sum(-1)
+        return _Point(at, energy[self.rows].masked_fill(~self.alive, math.nan), slope)
 
 
 def _unexplained(a: _Point, b: _Point) -> torch.Tensor:
