@@ -69,9 +69,10 @@ def main():
         time_of("compiled", 10)  # Fills Inductor's disk cache.
         # Both modes' times are linear in the steps, so "auto" is at its worst where it switches.
         switch = switching_point(workload)
-        (before, eager), (after, compiled) = time_of("auto", switch - 1), time_of("auto", switch)
-        if (eager, compiled) != ("eager", "compiled"):
+        rounds = [(time_of("auto", switch - 1), time_of("auto", switch)) for _ in range(3)]
+        if {(short[1], long[1]) for short, long in rounds} != {("eager", "compiled")}:
             raise SystemExit(f"{name} did not switch at {switch} steps.")
+        before, after = (statistics.median(pair[side][0] for pair in rounds) for side in (0, 1))
         worst = max(before / after, after / before)
         rows.append(
             [workload.title, f"{switch:,}", f"{before:.1f} s", f"{after:.1f} s", f"{worst:.2f}×"]

@@ -14,7 +14,7 @@ from tem_torch.isolation import uncompiled
 from tem_torch.kernels.process import Process
 
 # A model of an eager step's cost, in nanoseconds: a price for each operation and each element.
-_OPERATION, _ELEMENT = 3000, 0.25
+_OPERATION, _ELEMENT = 3800, 0.2
 # From 32 MB, the C library maps each tensor afresh, and page faults set the price of an element.
 _MAPPED_ELEMENTS, _MAPPED_ELEMENT = 2**23, 1.5
 # What a step adds to the user's function, as operations on the state.

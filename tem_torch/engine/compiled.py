@@ -29,7 +29,7 @@ def _block_length(elements: int, operations: int) -> int:
     """Longer blocks hide the cost of a call, but take longer to compile and hold more memory."""
     if elements <= 2**8 and operations <= 50:
         return 8
-    if elements > 2**20:  # The call costs nothing beside such a step.
+    if elements > 2**22:  # A second step would save some passes over memory, but hold more of it.
         return 1
     return 4 if elements <= 2**18 and operations <= 100 else 2
 
