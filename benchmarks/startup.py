@@ -9,9 +9,10 @@ from timing import parser, print_table, seconds
 from workloads import workloads
 
 import tem_torch as tt
-from tem_torch.engine import blocks
-from tem_torch.engine.backend import evaluation_cost, worth_compiling
-from tem_torch.kernels.process import bound_field
+from tem_torch.backends.choice import evaluation_cost, worth_compiling
+from tem_torch.backends.inductor import blocks
+from tem_torch.kernels.base import settings_of
+from tem_torch.scheme.bound import bound_drift
 
 IMPORT = (
     "import time, torch; t = time.perf_counter(); import tem_torch; print(time.perf_counter() - t)"
@@ -43,8 +44,8 @@ def in_new_process(*arguments):
 def switching_point(workload):
     """The fewest steps for which "auto" compiles."""
     kernel, x = workload.kernel(), workload.x0.flatten(1)
-    with bound_field(kernel, kernel.init(workload.x0)) as field:
-        cost = evaluation_cost(field, x)
+    with bound_drift(settings_of(kernel), kernel.init(workload.x0)) as drift_fn:
+        cost = evaluation_cost(drift_fn, x)
     return bisect.bisect(
         range(10**6), False, key=lambda n: worth_compiling(n, x.numel(), lambda: cost)
     )

@@ -8,18 +8,20 @@ from typing import Any, NamedTuple
 
 import torch
 
-from tem_torch.checks import real_tensor
+from tem_torch._util.checks import real_tensor
 
 _LARGEST_FUSED_MATRIX = 64
 
 
-def transform(matrix: torch.Tensor | None, rows: torch.Tensor, fused: bool = False) -> torch.Tensor:
+def transform(
+    matrix: torch.Tensor | None, rows: torch.Tensor, tracing: bool = False
+) -> torch.Tensor:
     """Apply a map to each row."""
     if matrix is None:
         return rows
     if matrix.ndim < 2:
         return rows * matrix
-    if fused and matrix.numel() <= _LARGEST_FUSED_MATRIX:
+    if tracing and matrix.numel() <= _LARGEST_FUSED_MATRIX:
         # A matrix product would be a library call that splits the compiled loop in two.
         return (rows[..., None, :] * matrix).sum(-1)
     return rows @ matrix.mT
@@ -103,12 +105,12 @@ def check_dimension(name: str, matrix: torch.Tensor, size: int) -> None:
 class Geometry(NamedTuple):
     """The maps of one run, in its dtype and on its device.
 
-    `colour` turns standard normals into the noise: Σ, or a square root of P. `whiten` takes that
-    noise back to unit covariance.
+    `noise_factor` turns standard normals into the noise: Σ, or a square root of P.
+    `whiten` takes that noise back to unit covariance.
     """
 
     preconditioner: torch.Tensor | None = None
-    colour: torch.Tensor | None = None
+    noise_factor: torch.Tensor | None = None
     whiten: torch.Tensor | None = None
 
     @classmethod
@@ -132,11 +134,15 @@ class Geometry(NamedTuple):
 
     def spread(self, noise_scale: torch.Tensor) -> torch.Tensor:
         """The standard deviation of a step's noise in each coordinate."""
-        if self.colour is None:
+        if self.noise_factor is None:
             return noise_scale
-        if self.colour.ndim < 2:
-            return noise_scale * self.colour.abs()
-        return noise_scale * self.colour.square().sum(-1).sqrt()
+        if self.noise_factor.ndim < 2:
+            return noise_scale * self.noise_factor.abs()
+        return noise_scale * self.noise_factor.square().sum(-1).sqrt()
 
     def noise_width(self, size: int) -> int:
-        return size if self.colour is None or self.colour.ndim < 2 else self.colour.shape[1]
+        return (
+            size
+            if self.noise_factor is None or self.noise_factor.ndim < 2
+            else self.noise_factor.shape[1]
+        )

@@ -1,5 +1,6 @@
 """The user's potential or drift as a function of the flat batch, with its output checked."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,9 +9,9 @@ from torch import nn
 from torch.autograd.graph import _engine_run_backward
 from torch.distributions import Distribution
 
-from tem_torch.isolation import PlainOperands, autocast_types, uncompiled
+from tem_torch._util.checks import HALF_DTYPES
+from tem_torch._util.isolation import PlainOperands, autocast_types, uncompiled
 from tem_torch.layout import (
-    HALF_DTYPES,
     Layout,
     Position,
     describe_shape,
@@ -20,6 +21,8 @@ from tem_torch.layout import (
 )
 
 Function = Callable[..., Any]
+# What a function raises where it is not defined, such as a failed Cholesky factorisation.
+_UNDEFINED = (ValueError, RuntimeError, ArithmeticError)
 
 
 class Force(NamedTuple):
@@ -27,6 +30,12 @@ class Force(NamedTuple):
 
     drift: torch.Tensor
     energy: torch.Tensor | None
+
+    def drift_or_nan(self) -> torch.Tensor:
+        """The drift, with NaN in each row whose energy is not finite."""
+        if self.energy is None:
+            return self.drift
+        return self.drift + (self.energy - self.energy)[:, None]
 
 
 class GradientDrift(nn.Module):
@@ -63,12 +72,12 @@ class GradientDrift(nn.Module):
     def forward(self, x: Position, *args: Any) -> Position:
         layout = Layout.of(x)
         flat = layout.flatten(x)
-        field = Field(self, layout, flat.dtype, args=args)
+        drift_fn = DriftFn(self, layout, flat.dtype, args=args)
         tracked = flat.requires_grad or any(weight.requires_grad for weight in self.parameters())
         if tracked and torch.is_grad_enabled():
-            return layout.unflatten(field.differentiable(flat).drift)
+            return layout.unflatten(drift_fn.differentiable(flat).drift)
         with torch.inference_mode(False):
-            return layout.unflatten(field(flat.clone()).drift)
+            return layout.unflatten(drift_fn(flat.clone()).drift)
 
 
 def descend(energy: torch.Tensor, x: torch.Tensor, create_graph: bool = False) -> torch.Tensor:
@@ -123,7 +132,7 @@ def _input_dtype(function: Any, default: torch.dtype) -> torch.dtype:
     return default
 
 
-class Field:
+class DriftFn:
     """A drift bound to a layout and to its extra arguments."""
 
     def __init__(
@@ -138,14 +147,14 @@ class Field:
         needs_energy: bool = False,
     ) -> None:
         self.potential: Function | Distribution | None = None
-        self.vector: Function | None = source
-        self.vector_name = "drift"
+        self.given_drift: Function | None = source
+        self.given_name = "drift"
         if isinstance(source, GradientDrift):
-            self.vector, self.vector_name = source.gradient, "gradient"
+            self.given_drift, self.given_name = source.gradient, "gradient"
             batched = source.batched and batched
             if source.gradient is None or needs_energy:
                 self.potential = source.potential
-        self.function = self.vector or self.potential
+        self.function = self.given_drift or self.potential
         self.layout, self.args, self.chain_args = layout, args, chain_args
         self.dtype = _input_dtype(self.function, dtype)
         self.batched = batched
@@ -156,7 +165,7 @@ class Field:
 
     def __call__(self, x: torch.Tensor) -> Force:
         """The force, cut off from any graph."""
-        if self.vector is not None:
+        if self.given_drift is not None:
             drift, energy = self._given_force(x)
         else:
             with torch.enable_grad():
@@ -165,6 +174,18 @@ class Field:
                 assert energy is not None
                 drift = descend(energy, x)
         return Force(drift, None if energy is None else energy.detach())
+
+    def guarded(
+        self, x: torch.Tensor, tolerated: tuple[type[Exception], ...] = _UNDEFINED
+    ) -> Force:
+        """The force at points that a run may never visit: all NaN if the function refuses them."""
+        try:
+            return self(x)
+        except torch.OutOfMemoryError:
+            raise
+        except tolerated:
+            undefined = x.new_full((), math.nan)
+            return Force(undefined.expand_as(x), undefined.expand(len(x)))
 
     def _given_force(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
         """Without a graph, unless the function turns out to call autograd itself."""
@@ -179,7 +200,7 @@ class Field:
             return self._given_force(x)
         if x._version != version:
             raise ValueError(
-                f"The {self.vector_name} changes x in place, which would move the chains. Compute "
+                f"The {self.given_name} changes x in place, which would move the chains. Compute "
                 "a new tensor: -x in place of x.neg_(), for instance."
             )
         assert drift is not None
@@ -198,7 +219,7 @@ class Field:
             drift = descend(value, point, create_graph=tracked)
         elif x.requires_grad and not drift.requires_grad and _varies(drift):
             raise ValueError(
-                f"The {self.vector_name} varies with x, but has no graph back to it, so gradients "
+                f"The {self.given_name} varies with x, but has no graph back to it, so gradients "
                 "through a step would be wrong. Compute it with torch operations, and pass "
                 "create_graph=True to any torch.autograd.grad inside it."
             )
@@ -225,12 +246,12 @@ class Field:
         """All that the user's own code computes: the drift, the energy, or both."""
         position = self.layout.unflatten(x if x.dtype == self.dtype else x.to(self.dtype))
         drift = energy = None
-        if self.vector is not None:
-            vector = self._checked_vector(self._apply(self.vector, position), position)
+        if self.given_drift is not None:
+            vector = self._checked_vector(self._apply(self.given_drift, position), position)
             drift = self.layout.flatten(vector).to(x.dtype)
-            drift = -drift if self.vector_name == "gradient" else drift
+            drift = -drift if self.given_name == "gradient" else drift
         if isinstance(self.potential, Distribution):
-            energy = self._surprisal(self.potential, position)
+            energy = self._neg_log_prob(self.potential, position)
         elif self.potential is not None:
             energy = self._checked_energy(self._apply(self.potential, position), position)
         return drift, energy if energy is None or energy.dtype == x.dtype else energy.to(x.dtype)
@@ -267,7 +288,7 @@ class Field:
             checked: Position = vector
             return checked
         raise ValueError(
-            f"The {self.vector_name} returned {describe_shape(vector)} for x of shape "
+            f"The {self.given_name} returned {describe_shape(vector)} for x of shape "
             f"{describe_shape(position)}. It must return a tensor of the same shape as x; if it "
             "is written for one point, pass batched=False."
         )
@@ -290,7 +311,7 @@ class Field:
             "one point, pass batched=False."
         )
 
-    def _surprisal(self, target: Distribution, position: Position) -> torch.Tensor:
+    def _neg_log_prob(self, target: Distribution, position: Position) -> torch.Tensor:
         shape = tuple(target.batch_shape) + tuple(target.event_shape)
         if self.args or self.chain_args:
             raise ValueError("A distribution takes no args or chain_args. Wrap it in a function.")

@@ -2,13 +2,15 @@
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
 # A warning that is yet to be given.
 Finding = tuple[type[Warning], str]
+# Gives a warning at once, as `warn` does, and may also keep it for a report.
+Note = Callable[[str, type[Warning]], None]
 
 
 class TruncationWarning(UserWarning):

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from tem_torch._util.checks import HALF_DTYPES
 from tem_torch.errors import name_chains
 
 Position = torch.Tensor | dict[str, torch.Tensor]
-HALF_DTYPES = (torch.float16, torch.bfloat16)
 
 
 def map_position(function: Callable[..., torch.Tensor], *positions: Any) -> Any:

@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from torch.distributions import Distribution
 
-from tem_torch.checks import whole_number
+from tem_torch._util.checks import whole_number
 from tem_torch.coupling import ConvergenceBound
 from tem_torch.diagnostics import GibbsReference, StrongError, sliced_w1
-from tem_torch.diagnostics.clouds import Cloud, EventDims, cloud_of, draw, partner
 from tem_torch.diagnostics.comparison import noise_floor
 from tem_torch.diagnostics.independence import independent_points
+from tem_torch.diagnostics.sample_sets import EventDims, SampleSet, draw, partner, sample_set_of
 from tem_torch.noise import resolve_seed
 
 __all__ = [
@@ -50,9 +50,9 @@ def traces(
     **style: Any,
 ) -> Axes:
     """One coordinate of the first `max_chains` chains, draw by draw."""
-    cloud = _chains("traces", x, event_dims)
-    shown = _column(cloud, coordinate)[: whole_number("max_chains", max_chains, 1)]
-    ax = _axes(ax, xlabel="draw", ylabel=cloud.layout.name_coordinate(coordinate))
+    sample_set = _chains("traces", x, event_dims)
+    shown = _column(sample_set, coordinate)[: whole_number("max_chains", max_chains, 1)]
+    ax = _axes(ax, xlabel="draw", ylabel=sample_set.layout.name_coordinate(coordinate))
     ax.plot(shown.T, **_styled(style, linewidth=0.7))
     return ax
 
@@ -68,10 +68,10 @@ def marginal(
     **style: Any,
 ) -> Axes:
     """The histogram of one coordinate, beside that of `target`, a distribution or samples."""
-    cloud = cloud_of("x", x, event_dims)
-    values = _column(cloud, coordinate).ravel()
-    curve = None if target is None else _density(cloud, target, coordinate, event_dims, bins)
-    ax = _axes(ax, xlabel=cloud.layout.name_coordinate(coordinate), ylabel="density")
+    sample_set = sample_set_of("x", x, event_dims)
+    values = _column(sample_set, coordinate).ravel()
+    curve = None if target is None else _density(sample_set, target, coordinate, event_dims, bins)
+    ax = _axes(ax, xlabel=sample_set.layout.name_coordinate(coordinate), ylabel="density")
     ax.hist(values, bins, density=True, **_styled(style, histtype="step", label="samples"))
     if curve:
         ax.plot(*curve, color="black", linewidth=1, label="target")
@@ -93,8 +93,8 @@ def joint_density(
 
     `smoothing` scales Scott's bandwidth, which blurs rings and separate modes at 1.
     """
-    cloud = cloud_of("x", x, event_dims)
-    points = np.stack([_column(cloud, each).ravel() for each in coordinates], 1)
+    sample_set = sample_set_of("x", x, event_dims)
+    points = np.stack([_column(sample_set, each).ravel() for each in coordinates], 1)
     bandwidth = smoothing * len(points) ** (-1 / 6) * points.std(0)
     if not (bandwidth > 0).all():
         raise ValueError(
@@ -106,7 +106,7 @@ def joint_density(
     widths = np.array([each[1] - each[0] for each in edges])
     density = ndimage.gaussian_filter(counts, bandwidth / widths, mode="constant")
     grid = np.meshgrid(*map(_midpoints, edges), indexing="ij")
-    xlabel, ylabel = map(cloud.layout.name_coordinate, coordinates)
+    xlabel, ylabel = map(sample_set.layout.name_coordinate, coordinates)
     ax = _axes(ax, xlabel=xlabel, ylabel=ylabel)
     if surface := getattr(ax, "plot_surface", None):
         surface(*grid, density, **_styled(style, cmap="viridis", rcount=80, ccount=80))
@@ -127,16 +127,18 @@ def w1_along_run(
     **style: Any,
 ) -> Axes:
     """Sliced W1 from the chains at each draw to `target`, and the noise floor that it falls to."""
-    cloud, seed = _chains("w1_along_run", x, event_dims), resolve_seed(seed)
-    chains, length, _ = cloud.draws.shape
-    last = cloud._replace(draws=cloud.draws[:, -1:])
+    sample_set, seed = _chains("w1_along_run", x, event_dims), resolve_seed(seed)
+    chains, length, _ = sample_set.draws.shape
+    last = sample_set._replace(draws=sample_set.draws[:, -1:])
     others, _ = independent_points(partner(last, target, event_dims, None, seed)[1].draws, seed)
     shown = np.linspace(0, length - 1, whole_number("num_points", num_points, 2))
     draws = np.unique(shown.round().astype(int))
-    distances = [sliced_w1(cloud.draws[:, i], others, num_projections, seed).item() for i in draws]
+    distances = [
+        sliced_w1(sample_set.draws[:, i], others, num_projections, seed).item() for i in draws
+    ]
     truth = target if isinstance(target, Distribution) else others
     floor = noise_floor(truth, (chains, len(others)), num_projections, seed)
-    ylabel = "W1" if cloud.layout.size == 1 else "sliced W1"
+    ylabel = "W1" if sample_set.layout.size == 1 else "sliced W1"
     ax = _axes(ax, xlabel="draw", ylabel=ylabel, yscale="log")
     ax.plot(draws, distances, **_styled(style, label="samples"))
     ax.axhline(floor, linestyle="--", label="noise floor", **_GUIDE)
@@ -224,27 +226,31 @@ def _require(result: Any, kind: type, source: str) -> None:
         raise TypeError(f"result must come from {source}, got {type(result).__name__}.")
 
 
-def _chains(call: str, x: Any, event_dims: EventDims) -> Cloud:
-    cloud = cloud_of("x", x, event_dims)
-    if cloud.draws.shape[1] == 1:
+def _chains(call: str, x: Any, event_dims: EventDims) -> SampleSet:
+    sample_set = sample_set_of("x", x, event_dims)
+    if sample_set.draws.shape[1] == 1:
         raise ValueError(
             f"{call} needs several draws a chain: a Run with num_samples above 1, or a "
             "(chain, draw, ...) tensor with event_dims."
         )
-    return cloud
+    return sample_set
 
 
-def _column(cloud: Cloud, coordinate: int) -> NDArray[np.float64]:
-    if whole_number("coordinate", coordinate, 0) >= cloud.layout.size:
-        raise ValueError(f"coordinate must be below d = {cloud.layout.size}, got {coordinate}.")
-    return _array(cloud.draws[..., coordinate])
+def _column(sample_set: SampleSet, coordinate: int) -> NDArray[np.float64]:
+    if whole_number("coordinate", coordinate, 0) >= sample_set.layout.size:
+        raise ValueError(
+            f"coordinate must be below d = {sample_set.layout.size}, got {coordinate}."
+        )
+    return _array(sample_set.draws[..., coordinate])
 
 
 def _density(
-    cloud: Cloud, target: Any, coordinate: int, event_dims: EventDims, bins: int
+    sample_set: SampleSet, target: Any, coordinate: int, event_dims: EventDims, bins: int
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """A curve over the target's own bulk, so that a mode which the samples miss shows."""
-    _, other = partner(cloud._replace(draws=cloud.draws[:1, :1]), target, event_dims, None, 0)
+    _, other = partner(
+        sample_set._replace(draws=sample_set.draws[:1, :1]), target, event_dims, None, 0
+    )
     if not isinstance(target, Distribution):
         heights, edges = np.histogram(_column(other, coordinate), bins, density=True)
         return _midpoints(edges), heights

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import torch
 from torch import nn
 
-from tem_torch.checks import real_tensor, whole_number
+from tem_torch._util.checks import real_tensor, whole_number
 from tem_torch.diffusion import checked_covariance
 from tem_torch.kernels.tem import TEM
 from tem_torch.truncation.growth import GrowthBound

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tem_torch.archive import replacing
-from tem_torch.engine.sampling import Run
-from tem_torch.layout import HALF_DTYPES, Layout, tensors_of
+from tem_torch._util.archive import replacing
+from tem_torch._util.checks import HALF_DTYPES
+from tem_torch.layout import Layout, tensors_of
+from tem_torch.sampling.sample import Run
 
 _PLOTTED_COORDINATES = 4
 _PICTURES = (".png", ".pdf", ".svg")

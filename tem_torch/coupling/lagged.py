@@ -12,24 +12,23 @@ from typing import Any, Literal
 
 import torch
 
-from tem_torch.checks import positive_number, whole_number
-from tem_torch.coupling.mixed import MixedCoupling, meeting_times, with_partners
+from tem_torch._util.checks import positive_number, whole_number
+from tem_torch._util.memory import require_room
+from tem_torch.backends.choice import Backend
+from tem_torch.coupling.mixed import MixedCoupling, meeting_times, steps_apart, with_partners
+from tem_torch.coupling.scheme import paired
 from tem_torch.drift import Function
-from tem_torch.engine.memory import require_room
-from tem_torch.engine.walk import (
-    FlatObserver,
-    Walk,
-    choose_backend,
-    mean_and_stderr,
-    require_constant,
-    settled,
-)
 from tem_torch.errors import ConvergenceWarning, Finding
-from tem_torch.kernels.base import Kernel
-from tem_torch.kernels.process import Process, bound_field
-from tem_torch.kernels.state import ChainState
+from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.layout import Position, tensors_of
 from tem_torch.noise import resolve_seed
+from tem_torch.results.convergence import mean_and_stderr
+from tem_torch.results.report import make_report
+from tem_torch.runtime.loop import Runner
+from tem_torch.sampling.observer import FlatObserver
+from tem_torch.sampling.resolve import require_constant, resolve_kernel
+from tem_torch.scheme.bound import BoundKernel, bound_drift
+from tem_torch.state import ChainState
 
 _FEWEST_PAIRS = 20
 _POINTS_A_LAG = 32
@@ -194,7 +193,7 @@ def unbiased_estimate(
     last = draws * thin
     limit = _step_limit(max_steps, lag, last)
     with _lagged_pairs(kernel, init, lag, limit, seed, args, compile) as pairs:
-        observer = FlatObserver(f, pairs.walk.process)
+        observer = FlatObserver(f, pairs.runner.bound)
         sums: Any = 0
         for step in pairs.visit(range(thin, limit + 1, thin), last):
             value = observer.at(pairs.x)
@@ -219,16 +218,17 @@ def _step_limit(max_steps: int | None, lag: int, needed: int) -> int:
 class _Pairs:
     """Steps are those of `y`; `x` has taken `lag` more."""
 
-    def __init__(self, walk: Walk, lag: int, limit: int) -> None:
-        self.walk, self.lag, self.limit, self.all_met = walk, lag, limit, False
+    def __init__(self, runner: Runner, lag: int, limit: int) -> None:
+        self.runner, self.lag, self.limit, self.all_met = runner, lag, limit, False
 
     @property
     def x(self) -> torch.Tensor:
-        return self.walk.carry.position
+        return self.runner.carry.position
 
     @property
     def y(self) -> torch.Tensor:
-        return self.walk.carry.memory[0]
+        partner: torch.Tensor = self.runner.carry.aux.y
+        return partner
 
     def visit(self, steps: Iterable[int], needed: int) -> Iterator[int]:
         """Stop at each of `steps` within the limit, until `needed` is past and all have met."""
@@ -236,17 +236,17 @@ class _Pairs:
         for step in steps:
             if step > self.limit:
                 break
-            self.walk.advance_to(self.lag + step)
+            self.runner.advance_to(self.lag + step)
             if not self.all_met and step - checked >= _STEPS_BETWEEN_CHECKS:
                 checked, self.all_met = step, self.x.equal(self.y)
             yield step
             if self.all_met and step >= needed:
                 return
-        self.walk.advance_to(self.lag + self.limit)
+        self.runner.advance_to(self.lag + self.limit)
 
     def finish(self, consequence: str) -> torch.Tensor:
         """The meeting times, after any warnings."""
-        times = meeting_times(self.walk.carry.counts["apart"], (self.x == self.y).all(-1))
+        times = meeting_times(steps_apart(self.runner.carry), (self.x == self.y).all(-1))
         findings: list[Finding] = []
         if unmet := int(times.isinf().sum()):
             message = (
@@ -262,7 +262,8 @@ class _Pairs:
                 f"Try lag={int(times.quantile(0.95)) + self.lag}."
             )
             findings.append((ConvergenceWarning, message))
-        self.walk.report(findings)
+        steps = self.runner.step - self.lag
+        make_report(self.runner.result(), steps, self.runner.backend, findings)
         return times
 
 
@@ -283,18 +284,20 @@ def _lagged_pairs(
             f"A lagged coupling needs one positive temperature for all chains, got {temperature}."
         )
     seed = resolve_seed(seed)
-    scheme, x0 = settled(coupling._paired, init, seed, args)
-    start = scheme.init(x0, seed)
+    kernel, x0 = resolve_kernel(coupling.kernel, init, seed, args)
+    settings, start = paired(settings_of(kernel), coupling.R, coupling.m), kernel.init(x0, seed)
     if (count := len(tensors_of(x0)[0])) < _FEWEST_PAIRS:
         raise ValueError(
             f"init starts {count} pairs, and an error bar needs at least {_FEWEST_PAIRS}; some "
             "hundreds are better. Repeat its rows."
         )
     # With a good lag pairs take a few lags to meet, and a coupled step is the work of several.
-    backend = choose_backend(compile, 4 * min(lag + limit, 4 * lag), x0)
-    with bound_field(scheme, start, args) as field:
+    backend = Backend.for_batch(compile, 4 * min(lag + limit, 4 * lag), x0)
+    with bound_drift(settings, start, args) as drift_fn:
         # The head start is taken by pairs that have already met, which saves a compilation.
-        ahead = Walk(Process(scheme, with_partners(start, start.position), field), backend)
+        ahead = Runner(
+            BoundKernel(settings, with_partners(start, start.position), drift_fn), backend
+        )
         ahead.advance_to(lag)
-        lagged = with_partners(ahead.state(), start.position)
-        yield _Pairs(Walk(Process(scheme, lagged, field), backend), lag, limit)
+        lagged = with_partners(ahead.result().state, start.position)
+        yield _Pairs(Runner(BoundKernel(settings, lagged, drift_fn), backend), lag, limit)

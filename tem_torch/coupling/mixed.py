@@ -7,22 +7,24 @@ from typing import Any, Literal
 
 import torch
 
-from tem_torch.checks import real_number, whole_number
+from tem_torch._util.checks import real_number, whole_number
+from tem_torch.adaptation.region.choose import with_region
+from tem_torch.backends.choice import Backend
 from tem_torch.coupling.scheme import paired
-from tem_torch.engine.walk import Walk, choose_backend
-from tem_torch.kernels.base import Kernel, checked_kernel
+from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
 from tem_torch.kernels.euler import EulerKernel
-from tem_torch.kernels.process import Process, bound_field
-from tem_torch.kernels.region_choice import with_region
-from tem_torch.kernels.state import ChainState
 from tem_torch.layout import Layout, Position, describe_shape, tensors_of
+from tem_torch.runtime.loop import Runner
+from tem_torch.scheme.bound import BoundKernel, bound_drift
+from tem_torch.scheme.carry import Carry
+from tem_torch.state import ChainState
 
 
 @dataclass(frozen=True, eq=False)
 class CoupledState:
     """Pairs of chains between two steps."""
 
-    # The chains of x, with those of y as their memory.
+    # The chains of x, with those of y as their auxiliary state.
     _chains: ChainState
     _steps_apart: torch.Tensor
 
@@ -32,7 +34,7 @@ class CoupledState:
 
     @property
     def y(self) -> Position:
-        return Layout.of(self.x).unflatten(self._chains._memory[0])
+        return Layout.of(self.x).unflatten(self._chains.aux[0])
 
     @property
     def step(self) -> int:
@@ -41,7 +43,7 @@ class CoupledState:
     @property
     def met(self) -> torch.Tensor:
         """A bool a pair."""
-        return (Layout.of(self.x).flatten(self.x) == self._chains._memory[0]).all(-1)
+        return (Layout.of(self.x).flatten(self.x) == self._chains.aux[0]).all(-1)
 
     @property
     def meeting_times(self) -> torch.Tensor:
@@ -52,8 +54,13 @@ class CoupledState:
         return f"CoupledState(pairs={len(self.met)}, met={int(self.met.sum())}, step={self.step})"
 
 
-def meeting_times(steps_apart: torch.Tensor, met: torch.Tensor) -> torch.Tensor:
-    return steps_apart.float().masked_fill(~met, math.inf)
+def steps_apart(carry: Carry) -> torch.Tensor:
+    assert carry.stats.apart is not None
+    return carry.stats.apart
+
+
+def meeting_times(apart: torch.Tensor, met: torch.Tensor) -> torch.Tensor:
+    return apart.float().masked_fill(~met, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +80,6 @@ class MixedCoupling:
     kernel: Kernel
     R: float = math.inf
     m: float = math.inf
-    _paired: EulerKernel = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         kernel = checked_kernel(self.kernel)
@@ -85,12 +91,11 @@ class MixedCoupling:
         radius, threshold = real_number("R", self.R), real_number("m", self.m)
         if not (radius >= 0 and threshold > 0):
             raise ValueError(f"R must be at least 0 and m positive, got R={radius}, m={threshold}.")
-        object.__setattr__(self, "_paired", paired(kernel, radius, threshold))
 
     def init(self, x: Position, y: Position, seed: int | None = None) -> CoupledState:
         """The pairs `(x[i], y[i])`. With one seed, `x` gets the noise that `tt.sample` gives it."""
         chains = self.kernel.init(x, seed)
-        self.kernel._require_learnt(chains)
+        settings_of(self.kernel).require_learnt(chains)
         partners = self.kernel.init(y, chains.seed).position
         kinds = [
             (Layout.of(each, 0), tensors_of(each)[0].dtype, tensors_of(each)[0].device)
@@ -104,8 +109,8 @@ class MixedCoupling:
             raise ValueError(
                 f"x and y must agree in shape, dtype and device, got {' and '.join(described)}."
             )
-        steps_apart = torch.zeros_like(chains.nonfinite, dtype=torch.int64)
-        return CoupledState(with_partners(chains, partners), steps_apart)
+        apart = torch.zeros_like(chains.nonfinite, dtype=torch.int64)
+        return CoupledState(with_partners(chains, partners), apart)
 
     def step(self, state: CoupledState, *args: Any) -> CoupledState:
         """Take one eager step. `args` follow `x` in the call of the potential or drift."""
@@ -126,17 +131,20 @@ class MixedCoupling:
                 f"state must be a CoupledState, got {type(state).__name__}. Call .init(x, y)."
             )
         steps = range(state.step, state.step + whole_number("num_steps", num_steps, 1))
-        with bound_field(self.kernel, state._chains, args, chain_args) as field:
-            chains = with_region(self.kernel, state._chains, field, steps)
+        settings = settings_of(self.kernel)
+        with bound_drift(settings, state._chains, args, chain_args) as drift_fn:
+            chains = with_region(settings, state._chains, drift_fn, steps)
             if chains.region is not None and chains.region is not state._chains.region:
                 partners = dataclasses.replace(chains, position=state.y)
-                partners = self.kernel._projected(partners, chains.region)
+                partners = settings.projected(partners, chains.region)
                 chains = with_partners(chains, partners.position)
-            backend = choose_backend(compile, len(steps), state.x)
-            walk = Walk(Process(self._paired, chains, field), backend)
-            walk.advance_to(steps.stop)
-            return CoupledState(walk.state(), state._steps_apart + walk.carry.counts["apart"])
+            backend = Backend.for_batch(compile, len(steps), state.x)
+            bound = BoundKernel(paired(settings, self.R, self.m), chains, drift_fn)
+            runner = Runner(bound, backend)
+            runner.advance_to(steps.stop)
+            apart = state._steps_apart + steps_apart(runner.carry)
+            return CoupledState(runner.result().state, apart)
 
 
 def with_partners(chains: ChainState, partners: Position) -> ChainState:
-    return dataclasses.replace(chains, _memory=(Layout.of(partners).flatten(partners),))
+    return dataclasses.replace(chains, aux=(Layout.of(partners).flatten(partners),))

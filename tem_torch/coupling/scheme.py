@@ -1,42 +1,50 @@
-"""One step of the mixed coupling, as a scheme whose memory is the partner chain."""
+"""One step of the mixed coupling, as a scheme whose auxiliary state is the partner chain."""
 
-import functools
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 
-from tem_torch.kernels.dynamics import Dynamics, Memory, Move, Step
-from tem_torch.kernels.euler import EulerKernel
-from tem_torch.kernels.process import Process
+from tem_torch.scheme.base import Scheme
+from tem_torch.scheme.euler import EulerScheme, euler_move
+from tem_torch.scheme.metropolis import NORMALS_PER_UNIFORM, split_log_uniform
+from tem_torch.scheme.settings import Settings
+from tem_torch.scheme.stats import CONTACT_STATS
+from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
 from tem_torch.truncation.projections import safe_norm
 
 
-class _Paired(EulerKernel):
+class Partner(NamedTuple):
+    y: torch.Tensor
+
+
+@dataclasses.dataclass(frozen=True)
+class CoupledScheme(Scheme):
     """It counts the steps that each pair began `apart`, which add up to its meeting time."""
 
-    # Half the squared norm of two normals is exponential, as is −log of a uniform.
-    _extra_normals = 2
+    inner: EulerScheme
 
-    def __init__(self, *, R: float, m: float, **arguments: Any) -> None:
-        self.R, self.m = R, m
-        super().__init__(**arguments)
+    extra_normals = NORMALS_PER_UNIFORM
+    stats = (*CONTACT_STATS, "apart")
 
-    @classmethod
-    def _advance(cls, dynamics: Dynamics, x: torch.Tensor, memory: Memory, step: Step) -> Move:
-        (y,), (radius, m) = memory, dynamics.constants
-        (x_drift, x_energy), (y_drift, y_energy) = dynamics.force(x), dynamics.force(y)
-        x_pull, y_pull = cls._pull(x_drift, step.size), cls._pull(y_drift, step.size)
-        kick = dynamics.colour(step.noise[:, :-2])
-        log_uniform = -step.noise[:, -2:].square().sum(-1) / 2
-        spread = step.noise_scale.reshape(-1)
+    def step(
+        self, context: StepContext, x: torch.Tensor, aux: Partner, inputs: StepInputs
+    ) -> StepResult:
+        y, (radius, m) = aux.y, context.constants
+        (x_drift, x_energy), (y_drift, y_energy) = context.force(x), context.force(y)
+        x_step, y_step = (self.inner.drift_step(each, inputs.size) for each in (x_drift, y_drift))
+        normals, log_uniform = split_log_uniform(inputs.noise)
+        noise = context.correlate(normals)
+        spread = inputs.noise_scale.reshape(-1)
 
         # The gap r between the two means, and the noise along it, in the metric of Γ⁻¹.
-        gap = (x - y) + (x_pull - y_pull)
-        white_gap = dynamics.whiten(gap)
+        gap = (x - y) + (x_step - y_step)
+        white_gap = context.whiten(gap)
         length, white_length = safe_norm(gap), safe_norm(white_gap)
         divisor = white_length.clamp_min(torch.finfo(x.dtype).tiny)
         direction = gap / divisor[:, None]
-        along = (white_gap / divisor[:, None] * dynamics.whiten(kick)).sum(-1)
+        along = (white_gap / divisor[:, None] * context.whiten(noise)).sum(-1)
         # The paper's λ_r(ΣZ); λ_r(r + ΣZ) is that plus |r|.
         projected = spread * along * (length / divisor)
 
@@ -45,32 +53,31 @@ class _Paired(EulerKernel):
         overlap = log_uniform <= -separation * (along + separation / 2)
         apart = (x != y).any(-1)
         meets = ~apart | (coupled & overlap & ((projected + length).abs() <= m))
-        y_kick = torch.where(coupled[:, None], kick - 2 * along[:, None] * direction, kick)
+        y_noise = torch.where(coupled[:, None], noise - 2 * along[:, None] * direction, noise)
 
-        def moved(
-            start: torch.Tensor, pull: torch.Tensor, noise: torch.Tensor, energy: Any
-        ) -> Move:
-            shift = torch.addcmul(pull, step.noise_scale, noise)
-            return dynamics.settle(start, shift, pull, step, energy)
+        first = euler_move(context, x, x_step, noise, inputs, x_energy)
+        second = euler_move(context, y, y_step, y_noise, inputs, y_energy)
+        return StepResult(
+            first.position,
+            Partner(torch.where(meets[:, None], first.position, second.position)),
+            first.stats._replace(apart=apart),
+            first.must_be_finite + second.must_be_finite,
+        )
 
-        first, second = moved(x, x_pull, kick, x_energy), moved(y, y_pull, y_kick, y_energy)
-        partner = torch.where(meets[:, None], first.position, second.position)
-        counts = first.counts | {"apart": apart}
-        return Move(first.position, (partner,), counts, first.vitals + second.vitals)
-
-    def _constants(self) -> tuple[float, ...]:
-        return self.R, self.m
-
-    def _refresh(self, process: Process, x: torch.Tensor, memory: Memory) -> Memory:
-        return memory
-
-
-@functools.cache
-def _paired_class(scheme: type[EulerKernel]) -> type[_Paired]:
-    # With the scheme's own name, it takes that scheme's states as they are.
-    return type(scheme.__name__, (_Paired, scheme), {})
+    def init_aux(
+        self,
+        context: StepContext,
+        x: torch.Tensor,
+        stored: tuple[torch.Tensor, ...],
+        params: StepParams,
+        normals: Callable[[], torch.Tensor],
+    ) -> Partner:
+        return Partner(*stored)
 
 
-def paired(kernel: EulerKernel, R: float, m: float) -> EulerKernel:
-    """The kernel that moves `x` as `kernel` does, and the partner in its state's memory."""
-    return _paired_class(type(kernel))(R=R, m=m, **kernel._arguments())
+def paired(settings: Settings, R: float, m: float) -> Settings:
+    """The settings that move `x` as these do, and its partner beside it."""
+    assert isinstance(settings.scheme, EulerScheme)
+    return dataclasses.replace(
+        settings, scheme=CoupledScheme(settings.scheme), constants=(float(R), float(m))
+    )

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
-from tem_torch.engine.walk import Walk
 from tem_torch.noise import Noise
+from tem_torch.runtime.loop import Runner
 
 
 class _Tap:
-    """Stands in for the finest walk's noise, and remembers its last draw."""
+    """Stands in for the finest run's noise, and remembers its last draw."""
+
+    replayable: ClassVar[bool] = False
 
     def __init__(self, noise: Noise) -> None:
         self._noise = noise
@@ -25,7 +27,9 @@ class _Tap:
 
 
 class _Sums:
-    """Stands in for a coarser walk's noise: the scaled sums of `ratio` fine normals each."""
+    """Stands in for a coarser run's noise: the scaled sums of `ratio` fine normals each."""
+
+    replayable: ClassVar[bool] = False
 
     def __init__(self, noise: Noise, ratio: int) -> None:
         self._noise, self.ratio = noise, ratio
@@ -57,20 +61,21 @@ class _Sums:
 
 
 class SharedPath:
-    """Walks from step 0, of which `coarse[i]` takes one step for `ratios[i]` of `fine`'s."""
+    """Runners from step 0, of which `coarse[i]` takes one step for `ratios[i]` of `fine`'s."""
 
-    def __init__(self, fine: Walk, coarse: Sequence[Walk], ratios: Sequence[int]) -> None:
-        self._fine, self._tap = fine, _Tap(fine.process.noise)
+    def __init__(self, fine: Runner, coarse: Sequence[Runner], ratios: Sequence[int]) -> None:
+        self._fine, self._tap = fine, _Tap(fine.bound.stream)
         self._coarse = [
-            (walk, _Sums(walk.process.noise, ratio))
-            for walk, ratio in zip(coarse, ratios, strict=True)
+            (runner, _Sums(runner.bound.stream, ratio))
+            for runner, ratio in zip(coarse, ratios, strict=True)
         ]
-        for walk, noise in (fine, self._tap), *self._coarse:
-            walk.process.noise = noise  # type: ignore[assignment]
+        fine.bound.noise = self._tap
+        for runner, sums in self._coarse:
+            runner.bound.noise = sums
 
     def advance_to(self, fine_step: int) -> None:
-        while steps := self._fine.stretch_towards(fine_step):
+        while steps := self._fine.next_chunk(fine_step):
             self._fine.advance_to(steps.stop)
-            for walk, sums in self._coarse:
+            for runner, sums in self._coarse:
                 sums.add(self._tap.normals(steps), steps)
-                walk.advance_to(steps.stop // sums.ratio)
+                runner.advance_to(steps.stop // sums.ratio)

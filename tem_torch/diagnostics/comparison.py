@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
-from tem_torch.checks import real_number, whole_number
-from tem_torch.diagnostics.clouds import EventDims, cloud_of, derived_seed, draw, partner
+from tem_torch._util.checks import real_number, whole_number
+from tem_torch._util.isolation import plain_torch
 from tem_torch.diagnostics.independence import independent_points
+from tem_torch.diagnostics.sample_sets import EventDims, derived_seed, draw, partner, sample_set_of
 from tem_torch.diagnostics.sliced import centered, directions, sliced_w1
-from tem_torch.isolation import plain_torch
 from tem_torch.noise import resolve_seed
 
 _FEWEST_POINTS = 10
@@ -84,7 +84,7 @@ def compare(
     if not _SMALLEST_ALPHA <= alpha < 1:
         raise ValueError(f"alpha must be at least {_SMALLEST_ALPHA} and below 1, got {alpha}.")
     count = whole_number("num_projections", num_projections, 1)
-    first = cloud_of("x", x, event_dims)
+    first = sample_set_of("x", x, event_dims)
     with plain_torch(first.draws.device):
         a, x_thin = _enough_points("x", first.draws, seed)
         first = first._replace(draws=a[:, None])

@@ -7,11 +7,17 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
-from tem_torch.checks import whole_number
-from tem_torch.diagnostics.clouds import Cloud, EventDims, cloud_of, partner, require_same_size
+from tem_torch._util.checks import whole_number
+from tem_torch._util.memory import require_room
 from tem_torch.diagnostics.line import cdf_of, cdf_w1
+from tem_torch.diagnostics.sample_sets import (
+    EventDims,
+    SampleSet,
+    partner,
+    require_same_size,
+    sample_set_of,
+)
 from tem_torch.diagnostics.sliced import projected_w1
-from tem_torch.engine.memory import require_room
 from tem_torch.noise import resolve_seed
 
 _MOST_PAIRS = 10**8
@@ -46,7 +52,7 @@ def w1(
         seed: for the samples of a distribution.
         max_iterations: the solver's limit, which it is an error to reach.
     """
-    first = cloud_of("x", x, event_dims, x_weights)
+    first = sample_set_of("x", x, event_dims, x_weights)
     iterations = whole_number("max_iterations", max_iterations, 1)
     scalar, sampled = first.layout.size == 1, isinstance(y, Distribution)
     if sampled:
@@ -68,7 +74,7 @@ def _require_mean(target: Distribution) -> None:
             raise ValueError(f"y = {target} has no finite mean, so its W1 from x is infinite.")
 
 
-def _transport_cost(first: Cloud, second: Cloud, iterations: int) -> float:
+def _transport_cost(first: SampleSet, second: SampleSet, iterations: int) -> float:
     n, m = len(first.points), len(second.points)
     what = f"Exact W1 between {n:,} and {m:,} samples in {first.layout.size} dimensions"
     if n * m > _MOST_PAIRS:

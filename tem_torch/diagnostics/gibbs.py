@@ -8,10 +8,10 @@ import torch
 from torch import nn
 from torch.distributions import Distribution, constraints
 
-from tem_torch.checks import positive_number, real_tensor, whole_number
-from tem_torch.drift import Field, Function, GradientDrift
+from tem_torch._util.checks import positive_number, real_tensor, whole_number
+from tem_torch._util.isolation import plain_torch, steady_layers
+from tem_torch.drift import DriftFn, Function, GradientDrift
 from tem_torch.errors import TruncationWarning, warn
-from tem_torch.isolation import plain_torch, steady_layers
 from tem_torch.layout import Layout
 
 _DEFAULT_CELLS = {1: 2**16, 2: 2**10}
@@ -166,9 +166,9 @@ def _energies(potential: Function, points: torch.Tensor) -> torch.Tensor:
     like = next(source.parameters(), points)
 
     def evaluate(dtype: torch.dtype) -> torch.Tensor:
-        field = Field(source, Layout.of(points), dtype)
+        drift_fn = DriftFn(source, Layout.of(points), dtype)
         batches = points.to(like.device).split(_POINTS_AT_ONCE)
-        energies: list[Any] = [field.evaluate(batch)[1] for batch in batches]
+        energies: list[Any] = [drift_fn.evaluate(batch)[1] for batch in batches]
         return torch.cat(energies).cpu()
 
     with plain_torch(like.device), steady_layers(potential):

@@ -6,10 +6,16 @@ from typing import Any
 import torch
 from torch.autograd.function import once_differentiable
 
-from tem_torch.checks import whole_number
-from tem_torch.diagnostics.clouds import Cloud, EventDims, cloud_of, derived_seed, partner
+from tem_torch._util.checks import whole_number
+from tem_torch._util.isolation import plain_torch
 from tem_torch.diagnostics.line import equal_weights_w1, weighted_w1
-from tem_torch.isolation import plain_torch
+from tem_torch.diagnostics.sample_sets import (
+    EventDims,
+    SampleSet,
+    derived_seed,
+    partner,
+    sample_set_of,
+)
 from tem_torch.noise import resolve_seed
 
 _ELEMENTS_AT_ONCE = 2**22
@@ -32,7 +38,9 @@ def sliced_w1(
     gives as many as `x` has. The other arguments are those of `w1`.
     """
     count, seed = whole_number("num_projections", num_projections, 1), resolve_seed(seed)
-    first, second = partner(cloud_of("x", x, event_dims, x_weights), y, event_dims, y_weights, seed)
+    first, second = partner(
+        sample_set_of("x", x, event_dims, x_weights), y, event_dims, y_weights, seed
+    )
     distance: torch.Tensor = _SlicedW1.apply(  # type: ignore[no-untyped-call]
         first.points, second.points, first, second, count, seed
     )
@@ -62,7 +70,9 @@ def centered(x: torch.Tensor, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tens
     return x - center, y - center
 
 
-def projected_w1(x: torch.Tensor, y: torch.Tensor, first: Cloud, second: Cloud) -> torch.Tensor:
+def projected_w1(
+    x: torch.Tensor, y: torch.Tensor, first: SampleSet, second: SampleSet
+) -> torch.Tensor:
     """W1 for each row of projections of the two clouds."""
     if first.weights is None and second.weights is None:
         return equal_weights_w1(x, y)
@@ -77,8 +87,8 @@ class _SlicedW1(torch.autograd.Function):
         ctx: Any,
         x: torch.Tensor,
         y: torch.Tensor,
-        first: Cloud,
-        second: Cloud,
+        first: SampleSet,
+        second: SampleSet,
         count: int,
         seed: int,
     ) -> torch.Tensor:
@@ -102,10 +112,10 @@ class _SlicedW1(torch.autograd.Function):
         gradients = torch.zeros_like(x), torch.zeros_like(y)
         with plain_torch(x.device):
             for rows in directions(x, count, seed, len(x) + len(y)):
-                shadows = (rows @ x.T).requires_grad_(), (rows @ y.T).requires_grad_()
+                projections = (rows @ x.T).requires_grad_(), (rows @ y.T).requires_grad_()
                 with torch.enable_grad():
                     slopes = torch.autograd.grad(
-                        projected_w1(*shadows, first, second).sum(), shadows
+                        projected_w1(*projections, first, second).sum(), projections
                     )
                 for gradient, slope in zip(gradients, slopes, strict=True):
                     gradient.addmm_(slope.T, rows)

@@ -9,29 +9,22 @@ from typing import Any, Literal
 
 import torch
 
-from tem_torch.checks import positive_number, whole_number
+from tem_torch._util.checks import positive_number, whole_number
+from tem_torch.backends.choice import Backend
 from tem_torch.diagnostics.brownian import SharedPath
 from tem_torch.drift import Function
-from tem_torch.engine.convergence import is_trend
-from tem_torch.engine.walk import (
-    FlatObserver,
-    Walk,
-    choose_backend,
-    mean_and_stderr,
-    require_constant,
-    settled,
-    widened,
-    widened_kernel,
-)
 from tem_torch.errors import ConvergenceWarning, Finding
-from tem_torch.kernels.baoab import BAOAB
-from tem_torch.kernels.base import Kernel, checked_kernel
-from tem_torch.kernels.dynamics import HEALTHY
-from tem_torch.kernels.leimkuhler_matthews import LeimkuhlerMatthews
-from tem_torch.kernels.process import Process, bound_field
-from tem_torch.kernels.state import ChainState
+from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
 from tem_torch.layout import Position
 from tem_torch.noise import resolve_seed
+from tem_torch.results.convergence import is_trend, mean_and_stderr
+from tem_torch.results.report import make_report
+from tem_torch.runtime.loop import Runner
+from tem_torch.sampling.observer import FlatObserver
+from tem_torch.sampling.resolve import float64_kernel, require_constant, resolve_kernel, to_float64
+from tem_torch.scheme.bound import BoundKernel, bound_drift
+from tem_torch.scheme.carry import NEVER_FAILED
+from tem_torch.state import ChainState
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,18 +115,18 @@ def strong_error(
     stops = sorted({common * (total // common * index // count) for index in range(count + 1)})
 
     kernel = _unadjusted(checked_kernel(kernel).replace(step_size=max(sizes)), "strong_error")
-    x0, args, seed = widened(x0), widened(args), resolve_seed(seed)
-    kernel, x0 = settled(widened_kernel(kernel, x0, args), x0, seed, args)
-    with _walks(kernel, x0, [reference, *sizes], total, seed, args, compile) as (fine, *coarse):
+    x0, args, seed = to_float64(x0), to_float64(args), resolve_seed(seed)
+    kernel, x0 = resolve_kernel(float64_kernel(kernel, x0, args), x0, seed, args)
+    with _runners(kernel, x0, [reference, *sizes], total, seed, args, compile) as (fine, *coarse):
         path, means = SharedPath(fine, coarse, ratios), []
         for stop in stops:
             path.advance_to(stop)
-            gaps = [(walk.carry.position - fine.carry.position).norm(dim=-1) for walk in coarse]
+            gaps = [(runner.carry.position - fine.carry.position).norm(dim=-1) for runner in coarse]
             errors, stderr = mean_and_stderr(torch.stack(gaps, 1))
             means.append(errors)
-        for walk in coarse:
-            walk.require_finite()
-        fine.report([])
+        for runner in coarse:
+            runner.check()
+        make_report(fine.result(), total, fine.backend, [])
     times = errors.new_tensor(stops) * reference
     return StrongError(sizes, errors, stderr, times, torch.stack(means, 1))
 
@@ -167,24 +160,27 @@ def step_bias(
     whole_number("num_steps", steps, 2 * thin)
     warmup = steps // 2 if warmup_steps == "auto" else whole_number("warmup_steps", warmup_steps, 0)
     seed = resolve_seed(seed)
-    kernel, x0 = settled(_unadjusted(checked_kernel(kernel), "step_bias"), init, seed, args)
+    kernel, x0 = resolve_kernel(_unadjusted(checked_kernel(kernel), "step_bias"), init, seed, args)
     assert isinstance(kernel.step_size, float)
     sizes, stops = [kernel.step_size / 2, kernel.step_size], range(thin, steps + 1, thin)
 
-    with _walks(kernel, x0, sizes, 2 * (warmup + steps), seed, args, compile) as walks:
-        fine, coarse = walks
-        observer, path = FlatObserver(f, fine.process), SharedPath(fine, [coarse], [2])
+    with _runners(kernel, x0, sizes, 2 * (warmup + steps), seed, args, compile) as runners:
+        fine, coarse = runners
+        observer, path = FlatObserver(f, fine.bound), SharedPath(fine, [coarse], [2])
         path.advance_to(2 * warmup)
-        coarse.forget_counts()
+        coarse.reset_stats()
         halves = []
         for half in stops[: len(stops) // 2], stops[len(stops) // 2 :]:
             sums: Any = 0
             for stop in half:
                 path.advance_to(2 * (warmup + stop))
-                sums = sums + torch.stack([observer.at(walk.carry.position) for walk in walks])
+                sums = sums + torch.stack(
+                    [observer.at(runner.carry.position) for runner in runners]
+                )
             halves.append(sums / len(half))
-        fine.require_finite()
-        coarse.report(_check_trend(halves[1][0] - halves[0][0]))
+        fine.check()
+        findings = _check_trend(halves[1][0] - halves[0][0])
+        make_report(coarse.result(), stops[-1], coarse.backend, findings)
 
     at_half_step, at_step = (halves[0] + halves[1]) / 2
     order = _weak_order(kernel)
@@ -204,7 +200,7 @@ def _multiple(name: str, value: float, unit_name: str, unit: float) -> int:
 
 
 def _unadjusted(kernel: Kernel, call: str) -> Kernel:
-    if kernel._adjusted:
+    if kernel.scheme.weak_order is None:
         raise ValueError(
             f"{call} does not take {type(kernel).__name__}, whose rejections follow no Brownian "
             "path, and whose samples have no step-size bias. Use it on an unadjusted kernel."
@@ -214,7 +210,7 @@ def _unadjusted(kernel: Kernel, call: str) -> Kernel:
 
 
 @contextlib.contextmanager
-def _walks(
+def _runners(
     kernel: Kernel,
     x0: Position,
     sizes: Sequence[float],
@@ -222,21 +218,24 @@ def _walks(
     seed: int,
     args: tuple[Any, ...],
     compile: object,
-) -> Iterator[list[Walk]]:
-    """A walk for each step size. `steps` is the length of the longest."""
-    if steps >= HEALTHY:
+) -> Iterator[list[Runner]]:
+    """A runner for each step size. `steps` is the length of the longest."""
+    if steps >= NEVER_FAILED:
         raise ValueError(f"The finest path would take {steps:,} steps; the limit is 2**31.")
     kernels = [kernel.replace(step_size=size) for size in sizes]
     states = [each.init(x0, seed) for each in kernels]
-    backend = choose_backend(compile, steps, x0)
-    with bound_field(kernel, states[0], args) as field:
-        yield [Walk(Process(*each, field), backend) for each in zip(kernels, states, strict=True)]
+    backend = Backend.for_batch(compile, steps, x0)
+    with bound_drift(settings_of(kernel), states[0], args) as drift_fn:
+        yield [
+            Runner(BoundKernel(settings_of(each), state, drift_fn), backend)
+            for each, state in zip(kernels, states, strict=True)
+        ]
 
 
 def _weak_order(kernel: Kernel) -> int:
     """Second order is lost for a drift that is no gradient, and at a wall."""
-    smooth_gibbs = kernel.potential is not None and not kernel._has_support()
-    return 2 if isinstance(kernel, LeimkuhlerMatthews | BAOAB) and smooth_gibbs else 1
+    smooth_gibbs = kernel.potential is not None and not settings_of(kernel).has_support
+    return (kernel.scheme.weak_order or 1) if smooth_gibbs else 1
 
 
 def _check_trend(changes: torch.Tensor) -> list[Finding]:

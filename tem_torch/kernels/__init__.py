@@ -1,1 +1,1 @@
-"""The schemes, one a file, and what they share."""
+"""The samplers. Each module holds a `Kernel` and its `Scheme`."""

@@ -1,18 +1,72 @@
 """The BAOAB scheme for underdamped Langevin dynamics."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch.distributions import Distribution
 
-from tem_torch.checks import positive_number
+from tem_torch._util.checks import positive_number
 from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel
-from tem_torch.kernels.dynamics import Dynamics, Memory, Move, Step
 from tem_torch.kernels.leimkuhler_matthews import second_order_step
-from tem_torch.kernels.process import Process
+from tem_torch.scheme.base import Scheme
+from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
 from tem_torch.truncation.projections import BoxReflection
+
+
+class Velocity(NamedTuple):
+    """Before a step's last half kick, which is taken together with the next one's first."""
+
+    velocity: torch.Tensor
+
+
+@dataclass(frozen=True)
+class BAOABScheme(Scheme):
+    needs_potential = True
+    weak_order = 2
+    # Momentum carries a chain through the whole region, so all of it must be stable, not just
+    # the way back from its boundary.
+    region_caution = 4.0
+
+    def step(
+        self, context: StepContext, x: torch.Tensor, aux: Velocity, inputs: StepInputs
+    ) -> StepResult:
+        h, (friction,) = inputs.size, context.constants
+        drift, energy = context.force(x)
+        kicked = aux.velocity + h * drift
+        refreshed = torch.sqrt(-torch.expm1(-2 * friction * h) * inputs.temperature)
+        velocity = torch.exp(-friction * h) * kicked + refreshed * context.correlate(inputs.noise)
+        shift = h / 2 * (kicked + velocity)
+        result = context.project_step(x, shift, h * h / 2 * drift, inputs, energy)
+        if isinstance(context.projection, BoxReflection):
+            velocity = context.mirror(x, shift, velocity)
+        elif result.stats.truncated is not None:
+            # A region absorbs the speed that it stops, or an overshoot would last.
+            velocity = velocity + (result.position - (x + shift)) / h
+        return result._replace(aux=Velocity(velocity))
+
+    def init_aux(
+        self,
+        context: StepContext,
+        x: torch.Tensor,
+        stored: tuple[torch.Tensor, ...],
+        params: StepParams,
+        normals: Callable[[], torch.Tensor],
+    ) -> Velocity:
+        if stored:
+            return Velocity(*stored)
+        thermal = params.temperature.sqrt() * context.correlate(normals())
+        # No step comes before the first, so only half of the first kick is due.
+        return Velocity(thermal - params.size / 2 * context.force(x).drift)
+
+    def step_size_for(self, tolerance: float, stiffness: float, drift_size: float) -> float:
+        return math.sqrt(second_order_step(tolerance, stiffness))
+
+    def euler_step(self, step_size: float) -> float:
+        return step_size**2 / 2
 
 
 class BAOAB(Kernel):
@@ -23,10 +77,8 @@ class BAOAB(Kernel):
     deviation. `Kernel` lists the other arguments.
     """
 
-    _needs_potential = True
-    # Momentum carries a chain through the whole region, so all of it must be stable, not just
-    # the way back from its boundary.
-    _region_caution = 4.0
+    scheme = BAOABScheme()
+    scheme_arguments = ("friction",)
 
     def __init__(
         self,
@@ -37,36 +89,3 @@ class BAOAB(Kernel):
     ) -> None:
         self.friction = positive_number("friction", friction)
         super().__init__(potential, **arguments)
-
-    @classmethod
-    def _advance(cls, dynamics: Dynamics, x: torch.Tensor, memory: Memory, step: Step) -> Move:
-        h, (friction,) = step.size, dynamics.constants
-        drift, energy = dynamics.force(x)
-        # One step's last half kick and the next one's first are taken together.
-        kicked = memory[0] + h * drift
-        refreshed = torch.sqrt(-torch.expm1(-2 * friction * h) * step.temperature)
-        velocity = torch.exp(-friction * h) * kicked + refreshed * dynamics.colour(step.noise)
-        shift = h / 2 * (kicked + velocity)
-        move = dynamics.settle(x, shift, h * h / 2 * drift, step, energy)
-        if isinstance(dynamics.projection, BoxReflection):
-            velocity = dynamics.mirror(x, shift, velocity)
-        elif move.counts:  # A region absorbs the speed that it stops, or an overshoot would last.
-            velocity = velocity + (move.position - (x + shift)) / h
-        return move._replace(memory=(velocity,))
-
-    def _constants(self) -> tuple[float, ...]:
-        return (self.friction,)
-
-    def _refresh(self, process: Process, x: torch.Tensor, memory: Memory) -> Memory:
-        if memory:
-            return memory
-        rates, dynamics = process.timetable.rates_at(process.state.step), process.dynamics
-        thermal = rates.temperature.sqrt() * dynamics.colour(process.fresh_normals())
-        # No step comes before the first, so only half of the first kick is due.
-        return (thermal - rates.size / 2 * dynamics.force(x).drift,)
-
-    def _euler_step(self, step_size: float) -> float:
-        return step_size**2 / 2
-
-    def _step_for(self, stiffness: float, drift_size: float) -> float:
-        return math.sqrt(second_order_step(self, stiffness))

@@ -1,30 +1,25 @@
-"""The settings that all kernels share, and single steps."""
+"""The arguments that all kernels share, and single steps."""
 
-import abc
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, TypeVar
 
 import torch
 from torch.distributions import Distribution
 
-from tem_torch.checks import positive_number
-from tem_torch.diffusion import Geometry, checked_covariance, checked_diffusion
+from tem_torch._util.checks import positive_number
+from tem_torch._util.isolation import plain_torch, untraced
+from tem_torch.adaptation.region.choose import with_region
+from tem_torch.backends.choice import Backend
+from tem_torch.diffusion import checked_covariance, checked_diffusion
 from tem_torch.drift import Function, GradientDrift
-from tem_torch.isolation import plain_torch, untraced
-from tem_torch.kernels.dynamics import Dynamics, Memory, Move, Step
-from tem_torch.kernels.process import Process, bound_field
-from tem_torch.kernels.region_choice import with_region
-from tem_torch.kernels.state import ChainState, StepInfo
-from tem_torch.kernels.timetable import (
-    StepSize,
-    Temperature,
-    Timetable,
-    checked_temperature,
-    step_size_at,
-)
 from tem_torch.layout import Layout, Position, checked_start, describe_shape, tensors_of
 from tem_torch.noise import resolve_seed
+from tem_torch.runtime.loop import Runner
+from tem_torch.scheme.base import Scheme
+from tem_torch.scheme.bound import BoundKernel, bound_drift
+from tem_torch.scheme.schedule import StepSize, Temperature, checked_temperature
+from tem_torch.scheme.settings import Settings
+from tem_torch.state import ChainState, StepInfo
 from tem_torch.truncation.growth import GrowthBound
 from tem_torch.truncation.regions import Box, Region
 from tem_torch.truncation.support import support_of
@@ -32,7 +27,7 @@ from tem_torch.truncation.support import support_of
 AnyKernel = TypeVar("AnyKernel", bound="Kernel")
 
 
-class Kernel(abc.ABC):
+class Kernel:
     """An immutable set of settings for one scheme.
 
     Args:
@@ -50,16 +45,9 @@ class Kernel(abc.ABC):
         tolerance: the relative bias in variances that an automatic step aims at.
     """
 
-    # Metropolis-adjusted: it needs energies, and the region bounds its moves, not its states.
-    _adjusted: ClassVar[bool] = False
-    _needs_potential: ClassVar[bool] = False
-    _extra_normals: ClassVar[int] = 0
-    # The automatic region is sized for a step this many times `_euler_step`.
-    _region_caution: ClassVar[float] = 1.0
-    # A given step warns when `_euler_step` times the bulk's curvature exceeds this.
-    _coarsest_strain: ClassVar[float] = 2.0
-    # What warm-up aims at, for an adjusted kernel.
-    _target_acceptance: ClassVar[float] = 0.6
+    scheme: ClassVar[Scheme]
+    # The arguments of the scheme's own, which reach it as `context.constants`.
+    scheme_arguments: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self,
@@ -75,6 +63,8 @@ class Kernel(abc.ABC):
         batched: bool = True,
         tolerance: float = 0.01,
     ) -> None:
+        if not hasattr(self, "scheme"):
+            raise TypeError(f"{type(self).__name__} has no scheme. Use a kernel such as tt.TEM.")
         if (potential is None) == (drift is None):
             raise ValueError("Give exactly one of potential= and drift=.")
         self.potential, self.drift, self.gradient = potential, drift, gradient
@@ -101,7 +91,7 @@ class Kernel(abc.ABC):
             self.diffusion = checked_diffusion(diffusion)
         if isinstance(self.truncation, Region) and isinstance(self.step_size, float):
             self.truncation.radius_at(self.step_size)
-        if self.preconditioner == "dense" and self._has_support():
+        if self.preconditioner == "dense" and settings_of(self).has_support:
             raise ValueError(
                 'Box(support=True) needs uncorrelated noise: use preconditioner="diag".'
             )
@@ -121,12 +111,12 @@ class Kernel(abc.ABC):
                 step=0,
                 seed=resolve_seed(seed),
                 nonfinite=like.new_zeros(len(like), dtype=torch.bool),
-                _scheme=type(self).__name__,
-                _input_dtype=dtype,
+                kernel_name=type(self).__name__,
+                input_dtype=dtype,
             )
             follows_tuning = isinstance(self.truncation, GrowthBound) and self.step_size == "auto"
             if isinstance(self.truncation, Region) and not follows_tuning:
-                return self._projected(state, self.truncation)
+                return settings_of(self).projected(state, self.truncation)
             return state
 
     @untraced
@@ -142,20 +132,20 @@ class Kernel(abc.ABC):
             raise TypeError(
                 f"state must be a ChainState, got {type(state).__name__}. Call kernel.init(x0)."
             )
-        state = self._adopt(state)
-        with bound_field(self, state, args) as field:
-            state = with_region(self, state, field, range(state.step, state.step + 1))
-            process = Process(self, state, field)
-            step = process.step_inputs()
+        settings = settings_of(self)
+        state = settings.adopt(state)
+        with bound_drift(settings, state, args) as drift_fn:
+            state = with_region(settings, state, drift_fn, range(state.step, state.step + 1))
+            bound = BoundKernel(settings, state, drift_fn)
             if noise is not None:
-                width = step.noise.shape[1] - self._extra_normals
-                step.noise[:, :width] = _flat_noise(noise, state.position, width)
-            carry = process.advance(process.begin(), step)
-            if carry.first_failure() is not None:
-                raise process.divergence(state, carry)
-            counts = {name: count != 0 for name, count in carry.counts.items()}
-            truncated = counts.get("truncated", torch.zeros_like(state.nonfinite))
-            return process.state_after(carry, 1), StepInfo(truncated, counts.get("accepted"))
+                bound.noise = _GivenNoise(bound, noise)
+            runner = Runner(bound, Backend("eager"))
+            runner.advance_to(state.step + 1)
+            runner.check()
+            stats = runner.carry.stats.map(lambda count: count != 0)
+            never = torch.zeros_like(state.nonfinite)
+            info = StepInfo(never if stats.truncated is None else stats.truncated, stats.accepted)
+            return bound.state_after(runner.carry, runner.step, state.backend), info
 
     def transition(self, x: torch.Tensor | ChainState, *args: Any) -> Distribution:
         """The law of the next state, for the kernels where that is a projected Gaussian."""
@@ -166,7 +156,7 @@ class Kernel(abc.ABC):
 
     def replace(self: AnyKernel, **changes: Any) -> AnyKernel:
         """A kernel like this one, with some arguments changed."""
-        return type(self)(**(self._arguments() | changes))
+        return type(self)(**(arguments_of(self) | changes))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_frozen" in vars(self):
@@ -174,120 +164,20 @@ class Kernel(abc.ABC):
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        given = {name: value for name, value in self._arguments().items() if value is not None}
+        given = {name: value for name, value in arguments_of(self).items() if value is not None}
         shown = [f"{name}={_brief(value)}" for name, value in given.items()]
         if self.truncation is None:
             shown.append("truncation=None")
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    # What a scheme defines.
-
-    @classmethod
-    @abc.abstractmethod
-    def _advance(cls, dynamics: Dynamics, x: torch.Tensor, memory: Memory, step: Step) -> Move:
-        """The scheme. It sees no instance: one compiled copy serves all kernels of a class."""
-
-    @abc.abstractmethod
-    def _step_for(self, stiffness: float, drift_size: float) -> float:
-        """The step with a bias of `tolerance`, from the largest mean curvature and mean `|b|`."""
-
-    def _constants(self) -> tuple[float, ...]:
-        """Settings of the scheme's own, which reach it as `dynamics.constants`."""
-        return ()
-
-    def _refresh(self, process: Process, x: torch.Tensor, memory: Memory) -> Memory:
-        """The memory to start a call from, given the state's, which may be empty."""
-        return ()
-
-    def _euler_step(self, step_size: float) -> float:
-        """The Euler step that is as stable as this scheme's `step_size`."""
-        return step_size
-
-    # Settings, with what the state has learnt filled in.
-
-    def _arguments(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
-
-    def _adopt(self, state: ChainState) -> ChainState:
-        """Drop from `state` what another scheme left in it."""
-        if state._scheme == type(self).__name__:
-            return state
-        return dataclasses.replace(
-            state, step_size=None, region=None, _memory=(), _scheme=type(self).__name__
-        )
-
-    def _unlearnt(self, state: ChainState) -> list[str]:
-        """The settings that only a warm-up can fill in."""
-        wanted = {"diag": 1, "dense": 2}.get(self._learnt_form() or "")
-        has = None if state.preconditioner is None else state.preconditioner.ndim
-        missing = [f'preconditioner="{self.preconditioner}"'] if wanted and wanted != has else []
-        if self.step_size == "auto" and (state.step_size is None or missing):
-            missing.insert(0, 'step_size="auto"')
-        return missing
-
-    def _require_learnt(self, state: ChainState) -> None:
-        if missing := self._unlearnt(state):
-            raise ValueError(
-                f"{' and '.join(missing)} must be learnt in a warm-up, and this call has none. "
-                "Give a value, or call tt.sample with warmup_steps and use its run.kernel, which "
-                "has every automatic setting filled in."
-            )
-
-    def _learnt_form(self) -> str | None:
-        return self.preconditioner if isinstance(self.preconditioner, str) else None
-
-    def _has_support(self) -> bool:
-        return isinstance(self.truncation, Box) and self.truncation.support
-
-    def _step_size_in(self, state: ChainState) -> StepSize:
-        self._require_learnt(state)
-        step_size = state.step_size if isinstance(self.step_size, str) else self.step_size
-        assert step_size is not None
-        return step_size
-
-    def _region_in(self, state: ChainState) -> Region | None:
-        return state.region if isinstance(self.truncation, str) else self.truncation
-
-    def _preconditioner_in(self, state: ChainState) -> torch.Tensor | None:
-        return state.preconditioner if isinstance(self.preconditioner, str) else self.preconditioner
-
-    def _geometry(self, state: ChainState, like: torch.Tensor) -> Geometry:
-        if self.diffusion is not None:
-            return Geometry.diffusing(self.diffusion, like)
-        return Geometry.preconditioned(self._preconditioner_in(state), like)
-
-    def _filled_in(self: AnyKernel, state: ChainState) -> AnyKernel:
-        if "auto" not in (self.step_size, self.truncation) and not self._learnt_form():
-            return self
-        return self.replace(
-            step_size=self._step_size_in(state),
-            preconditioner=self._preconditioner_in(state),
-            truncation=self._region_in(state),
-        )
-
-    def _projected(self, state: ChainState, region: Region) -> ChainState:
-        """`X₀ = π(x₀)`. An adjusted kernel may start anywhere in the target's support."""
-        layout = Layout.of(state.position)
-        x = layout.flatten(state.position)
-        projection = region._projection(layout, x)
-        if self._adjusted and not self._has_support():
-            return state
-        step_size = (state.step_size or 1.0) if isinstance(self.step_size, str) else self.step_size
-        size = step_size_at(step_size, state.step)
-        radius = Timetable(size, None, region, x).rates_at(0).radius
-        if x.device.type == "cpu" and projection.holds(x, radius):
-            return state
-        x, _ = projection.confine(x, torch.zeros_like(x), radius)
-        return dataclasses.replace(state, position=layout.unflatten(x))
-
     def _checked_temperature(self, temperature: Temperature | None) -> Temperature:
         if callable(temperature):
             return temperature
         value = 1.0 if temperature is None else temperature
-        return checked_temperature("temperature", value, allow_zero=not self._adjusted)
+        return checked_temperature("temperature", value, allow_zero=not self.scheme.needs_noise)
 
     def _checked_drift(self, drift: Any, diffusion: Any) -> Function:
-        if self._needs_potential:
+        if self.scheme.needs_potential:
             raise ValueError(
                 f"{type(self).__name__} needs potential=, not drift=. For a plain drift, use TEM."
             )
@@ -299,12 +189,53 @@ class Kernel(abc.ABC):
         return checked
 
 
+def arguments_of(kernel: Kernel) -> dict[str, Any]:
+    return {name: value for name, value in vars(kernel).items() if not name.startswith("_")}
+
+
+def settings_of(kernel: Kernel) -> Settings:
+    return Settings(
+        kernel_name=type(kernel).__name__,
+        scheme=kernel.scheme,
+        constants=tuple(getattr(kernel, name) for name in kernel.scheme_arguments),
+        source=kernel._source,
+        batched=kernel.batched,
+        step_size=kernel.step_size,
+        temperature=kernel.temperature,
+        preconditioner=kernel.preconditioner,
+        diffusion=kernel.diffusion,
+        truncation=kernel.truncation,
+        tolerance=kernel.tolerance,
+    )
+
+
+def filled_in(kernel: AnyKernel, state: ChainState) -> AnyKernel:
+    """`kernel`, with the values that `state` has learnt in place of its automatic settings."""
+    settings = settings_of(kernel)
+    if "auto" not in (kernel.step_size, kernel.truncation) and not settings.learnt_form:
+        return kernel
+    return kernel.replace(
+        step_size=settings.step_size_in(state),
+        preconditioner=settings.preconditioner_in(state),
+        truncation=settings.region_in(state),
+    )
+
+
 def checked_kernel(kernel: AnyKernel) -> AnyKernel:
     if not isinstance(kernel, Kernel):
         raise TypeError(
             f"kernel must be a kernel such as tt.TEM(potential=U), got {type(kernel).__name__}."
         )
     return kernel
+
+
+def check_kernel_and_init(kernel: Any, init: Any) -> None:
+    checked_kernel(kernel)
+    if not isinstance(init, Distribution):
+        raise TypeError(
+            f"init must be a torch distribution, got {type(init).__name__}. Use, for instance, "
+            "Independent(Normal(torch.zeros(d), 1.0), 1), or pyro.distributions.Delta for a point."
+        )
 
 
 def _refuse(form: str, advice: str, **arguments: Any) -> None:
@@ -350,6 +281,20 @@ def _checked_preconditioner(preconditioner: Any) -> torch.Tensor | str | None:
     if preconditioner is None or isinstance(preconditioner, str):
         return preconditioner
     return checked_covariance("preconditioner", preconditioner)
+
+
+class _GivenNoise:
+    """The user's normals for one step. Those that a scheme takes beyond them are the stream's."""
+
+    replayable: ClassVar[bool] = False
+
+    def __init__(self, bound: BoundKernel, noise: Any) -> None:
+        self._normals = bound.stream.draw(bound.state.step)
+        width = bound.stream.width - bound.scheme.extra_normals
+        self._normals[0, :, :width] = _flat_noise(noise, bound.state.position, width)
+
+    def draw(self, first_step: int, steps: int, **layout: Any) -> torch.Tensor:
+        return self._normals
 
 
 def _flat_noise(noise: Any, position: Position, width: int) -> torch.Tensor:

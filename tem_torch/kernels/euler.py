@@ -1,39 +1,35 @@
 """Kernels whose next state is a projected Gaussian of `x` alone."""
 
-import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch.distributions import Distribution
 
-from tem_torch.kernels.base import Kernel
-from tem_torch.kernels.dynamics import Dynamics, Memory, Move, Step
-from tem_torch.kernels.state import ChainState
-from tem_torch.kernels.transition import transition_from
+from tem_torch._util.isolation import untraced
+from tem_torch.autodiff.transition import transition_from
+from tem_torch.kernels.base import Kernel, settings_of
+from tem_torch.layout import describe_shape
+from tem_torch.scheme.euler import EulerScheme
+from tem_torch.state import ChainState
 
 
 class EulerKernel(Kernel):
-    """`X' = π(X + pull + √h·Σ·ξ)`. A subclass says how the drift becomes the pull."""
+    scheme: ClassVar[EulerScheme]
 
-    # Here a Gaussian's variance is nearly doubled.
-    _coarsest_strain = 0.9
-
+    @untraced
     def transition(self, x: torch.Tensor | ChainState, *args: Any) -> Distribution:
         """The law of the next state, with batch shape `(chains,)` and the event shape of `x`.
 
         `x` is projected on the region first, as the start of a run is. A state supplies its step
         count and what it has learnt. `args` follow `x` in the call of the potential or drift.
         """
-        return transition_from(self, x, args)
-
-    @staticmethod
-    @abc.abstractmethod
-    def _pull(drift: torch.Tensor, step_size: torch.Tensor) -> torch.Tensor: ...
-
-    @classmethod
-    def _advance(cls, dynamics: Dynamics, x: torch.Tensor, memory: Memory, step: Step) -> Move:
-        drift, energy = dynamics.force(x)
-        pull = cls._pull(drift, step.size)
-        # The noise is added to the pull first: far from 0, `x + pull` alone would round to `x`.
-        shift = torch.addcmul(pull, step.noise_scale, dynamics.colour(step.noise))
-        return dynamics.settle(x, shift, pull, step, energy)
+        position, settings = x.position if isinstance(x, ChainState) else x, settings_of(self)
+        if not isinstance(position, torch.Tensor):
+            raise TypeError(
+                "transition needs one tensor of shape (chains, *event), got "
+                f"{describe_shape(position)}, because a torch distribution has no other values. "
+                "For a dict, use kernel.step."
+            )
+        # The seed serves only the choice of an automatic region, which is thus the same each time.
+        state = settings.adopt(x) if isinstance(x, ChainState) else self.init(x, seed=0)
+        return transition_from(settings, state, position, args, repr(self))

@@ -1,12 +1,57 @@
 """The Leimkuhler–Matthews scheme."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 
 from tem_torch.kernels.base import Kernel
-from tem_torch.kernels.dynamics import Dynamics, Memory, Move, Step
-from tem_torch.kernels.process import Process
+from tem_torch.scheme.base import Scheme
+from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
+
+
+class LastNoise(NamedTuple):
+    noise: torch.Tensor
+
+
+@dataclass(frozen=True)
+class LeimkuhlerMatthewsScheme(Scheme):
+    weak_order = 2
+
+    def step(
+        self, context: StepContext, x: torch.Tensor, aux: LastNoise, inputs: StepInputs
+    ) -> StepResult:
+        drift, energy = context.force(x)
+        drift_step, noise = inputs.size * drift, context.correlate(inputs.noise)
+        shift = torch.addcmul(drift_step, inputs.noise_scale / 2, aux.noise + noise)
+        result = context.project_step(x, shift, drift_step, inputs, energy)
+        # The half of the noise that is still to come is a momentum, which a wall turns round.
+        return result._replace(aux=LastNoise(context.mirror(x, shift, noise)))
+
+    def init_aux(
+        self,
+        context: StepContext,
+        x: torch.Tensor,
+        stored: tuple[torch.Tensor, ...],
+        params: StepParams,
+        normals: Callable[[], torch.Tensor],
+    ) -> LastNoise:
+        if stored:
+            return LastNoise(*stored)
+        # A run's first and last noise enter by halves only. √3 makes up the variance that this
+        # loses, or chains that are often started again from their positions would run cold.
+        return LastNoise(math.sqrt(3) * context.correlate(normals()))
+
+    def step_size_for(self, tolerance: float, stiffness: float, drift_size: float) -> float:
+        return second_order_step(tolerance, stiffness)
+
+
+def second_order_step(tolerance: float, stiffness: float) -> float:
+    """The Euler-like step at which a bias of order `(hλ)²` comes to `tolerance`."""
+    # The constant is measured: see "Choosing a kernel" in the manual.
+    return math.sqrt(tolerance) / stiffness
 
 
 class LeimkuhlerMatthews(Kernel):
@@ -16,25 +61,4 @@ class LeimkuhlerMatthews(Kernel):
     one gradient a step (Leimkuhler and Matthews, 2013). `Kernel` lists the arguments.
     """
 
-    @classmethod
-    def _advance(cls, dynamics: Dynamics, x: torch.Tensor, memory: Memory, step: Step) -> Move:
-        drift, energy = dynamics.force(x)
-        pull, kick = step.size * drift, dynamics.colour(step.noise)
-        shift = torch.addcmul(pull, step.noise_scale / 2, memory[0] + kick)
-        move = dynamics.settle(x, shift, pull, step, energy)
-        # The half of the kick that is still to come is a momentum, which a wall turns round.
-        return move._replace(memory=(dynamics.mirror(x, shift, kick),))
-
-    def _refresh(self, process: Process, x: torch.Tensor, memory: Memory) -> Memory:
-        # A run's first and last noise enter by halves only. √3 makes up the variance that this
-        # loses, or chains that are often started again from their positions would run cold.
-        return memory or (math.sqrt(3) * process.dynamics.colour(process.fresh_normals()),)
-
-    def _step_for(self, stiffness: float, drift_size: float) -> float:
-        return second_order_step(self, stiffness)
-
-
-def second_order_step(kernel: Kernel, stiffness: float) -> float:
-    """The Euler-like step at which a bias of order `(hλ)²` comes to the kernel's tolerance."""
-    # The constant is measured: see "Choosing a kernel" in the manual.
-    return math.sqrt(kernel.tolerance) / stiffness
+    scheme = LeimkuhlerMatthewsScheme()

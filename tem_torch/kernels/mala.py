@@ -1,13 +1,108 @@
 """The Metropolis-adjusted Langevin algorithm."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 
+from tem_torch.drift import Force
 from tem_torch.kernels.base import Kernel
-from tem_torch.kernels.dynamics import Dynamics, Memory, Move, Step
-from tem_torch.kernels.process import Process
+from tem_torch.scheme.metropolis import AdjustedScheme, accept_or_reject, split_log_uniform
+from tem_torch.scheme.stats import Stats
+from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
 from tem_torch.truncation.projections import BoxReflection, safe_norm
+
+# Two evaluations of one energy differ by fewer roundings than this, compiled or not.
+_ROUNDINGS = 256
+
+
+@dataclass(frozen=True)
+class MALAScheme(AdjustedScheme):
+    """Its auxiliary state is the force at `x`."""
+
+    # Just above the 0.574 that is best in many dimensions (Roberts and Rosenthal, 1998).
+    target_acceptance = 0.6
+
+    def step(
+        self, context: StepContext, x: torch.Tensor, aux: Force, inputs: StepInputs
+    ) -> StepResult:
+        normals, log_uniform = split_log_uniform(inputs.noise)
+
+        def mean_move(drift: torch.Tensor) -> torch.Tensor:
+            return _safeguarded(inputs.size * drift, context, inputs)
+
+        def neg_log_q(move: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:
+            return (context.whiten(move - mean) / inputs.noise_scale).square().sum(-1) / 2
+
+        forward = mean_move(aux.drift)
+        y = x + torch.addcmul(forward, inputs.noise_scale, context.correlate(normals))
+        if isinstance(walls := context.projection, BoxReflection):
+            # The energy need not be defined outside the support, so it is not asked there.
+            allowed = ((y > walls.low) & (y < walls.high)).all(-1)
+            y = torch.where(allowed[:, None], y, x)
+            log_uniform = torch.where(allowed, log_uniform, math.inf)
+        proposed = context.force(y)
+        assert aux.energy is not None
+        assert proposed.energy is not None
+        log_ratio = (
+            (aux.energy - proposed.energy) / inputs.temperature.reshape(-1)
+            + neg_log_q(y - x, forward)
+            - neg_log_q(x - y, mean_move(proposed.drift))
+        )
+        accepted, (x, force) = accept_or_reject(log_ratio, log_uniform, (y, proposed), (x, aux))
+
+        # A NaN gradient where the energy is finite is a fault, which rejection would hide.
+        faulty = (proposed.energy < math.inf) & proposed.drift.isnan().any(-1)
+        stats = Stats(
+            truncated=(forward != inputs.size * aux.drift).any(-1),
+            accepted=accepted,
+            undefined=proposed.energy.isnan(),
+        )
+        checked = force.energy, torch.where(faulty, math.nan, forward.sum(-1))
+        return StepResult(x, force, stats, checked)
+
+    def init_aux(
+        self,
+        context: StepContext,
+        x: torch.Tensor,
+        stored: tuple[torch.Tensor, ...],
+        params: StepParams,
+        normals: Callable[[], torch.Tensor],
+    ) -> Force:
+        drift, energy = context.force(x)
+        assert energy is not None
+        # A start of infinite energy must fail at once, not be left by the first proposal.
+        energy = torch.where(energy.isfinite(), energy, math.nan)
+        if not stored:
+            return Force(drift, energy)
+        # Weights or arguments may have changed since the state was made. If they have not, the
+        # stored values are kept, since a compiled run resumes exactly only with its own rounding.
+        (old_drift, old_energy), rounding = stored, _ROUNDINGS * torch.finfo(x.dtype).eps
+        same = (energy - old_energy).abs() <= rounding * (1 + energy.abs())
+        same &= (drift - old_drift).abs().amax(-1) <= rounding * (1 + drift.abs().amax(-1))
+        return Force(
+            torch.where(same[:, None], old_drift, drift), torch.where(same, old_energy, energy)
+        )
+
+    def step_size_for(self, tolerance: float, stiffness: float, drift_size: float) -> float:
+        # Only a first guess: warm-up then tunes the acceptance rate.
+        return 0.25 / stiffness
+
+
+def _safeguarded(
+    drift_step: torch.Tensor, context: StepContext, inputs: StepInputs
+) -> torch.Tensor:
+    """`drift_step`, cut to the region's longest move, but never to less than the noise's length."""
+    noise = inputs.noise_scale.reshape(-1) * math.sqrt(drift_step.shape[1] + 3)
+    white = context.whiten(drift_step)
+    if context.can_sync and (torch.linalg.vector_norm(white, dim=-1) <= noise).all():
+        return drift_step
+    short = context.projection.shorten(drift_step, inputs.radius, context.tracing)
+    if context.can_sync and short.equal(drift_step):
+        return drift_step
+    gentle = drift_step * (noise / torch.maximum(safe_norm(white), noise))[:, None]
+    return torch.where((safe_norm(context.whiten(short)) > noise)[:, None], short, gentle)
 
 
 class MALA(Kernel):
@@ -20,76 +115,4 @@ class MALA(Kernel):
     the arguments.
     """
 
-    _adjusted = _needs_potential = True
-    # Half the squared norm of two normals is exponential, as is −log of a uniform.
-    _extra_normals = 2
-
-    @classmethod
-    def _advance(cls, dynamics: Dynamics, x: torch.Tensor, memory: Memory, step: Step) -> Move:
-        drift, energy = memory
-        normals, threshold = step.noise[:, :-2], -step.noise[:, -2:].square().sum(-1) / 2
-
-        def mean_move(drift: torch.Tensor) -> torch.Tensor:
-            return _safeguarded(step.size * drift, dynamics, step)
-
-        def surprise(move: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:
-            return (dynamics.whiten(move - mean) / step.noise_scale).square().sum(-1) / 2
-
-        forward = mean_move(drift)
-        y = x + torch.addcmul(forward, step.noise_scale, dynamics.colour(normals))
-        allowed = None
-        if isinstance(dynamics.projection, BoxReflection):
-            # The energy need not be defined outside the support, so it is not asked there.
-            allowed = ((y > dynamics.projection.low) & (y < dynamics.projection.high)).all(-1)
-            y = torch.where(allowed[:, None], y, x)
-        new_drift, new_energy = dynamics.force(y)
-        assert new_energy is not None
-        log_ratio = (
-            (energy - new_energy) / step.temperature.reshape(-1)
-            + surprise(y - x, forward)
-            - surprise(x - y, mean_move(new_drift))
-        )
-        accepted = threshold < log_ratio if allowed is None else (threshold < log_ratio) & allowed
-
-        # A NaN gradient where the energy is finite is a fault, which rejection would hide.
-        faulty = (new_energy < math.inf) & new_drift.isnan().any(-1)
-        counts = {
-            "truncated": (forward != step.size * drift).any(-1),
-            "accepted": accepted,
-            "undefined": new_energy.isnan(),
-        }
-        drift = torch.where(accepted[:, None], new_drift, drift)
-        energy = torch.where(accepted, new_energy, energy)
-        vitals = energy, torch.where(faulty, math.nan, forward.sum(-1))
-        return Move(torch.where(accepted[:, None], y, x), (drift, energy), counts, vitals)
-
-    def _refresh(self, process: Process, x: torch.Tensor, memory: Memory) -> Memory:
-        drift, energy = process.dynamics.force(x)
-        assert energy is not None
-        # A start of infinite energy must fail at once, not be left by the first proposal.
-        energy = torch.where(energy.isfinite(), energy, math.nan)
-        if not memory:
-            return drift, energy
-        # Weights or arguments may have changed since the state was made. If they have not, the
-        # stored values are kept, since a compiled run resumes exactly only with its own rounding.
-        rounding = 256 * torch.finfo(x.dtype).eps
-        same = (energy - memory[1]).abs() <= rounding * (1 + energy.abs())
-        same &= (drift - memory[0]).abs().amax(-1) <= rounding * (1 + drift.abs().amax(-1))
-        return torch.where(same[:, None], memory[0], drift), torch.where(same, memory[1], energy)
-
-    def _step_for(self, stiffness: float, drift_size: float) -> float:
-        # Only a first guess: warm-up then tunes the acceptance rate.
-        return 0.25 / stiffness
-
-
-def _safeguarded(pull: torch.Tensor, dynamics: Dynamics, step: Step) -> torch.Tensor:
-    """`pull`, cut to the region's longest move, but never to less than the noise's length."""
-    noise = step.noise_scale.reshape(-1) * math.sqrt(pull.shape[1] + 3)
-    white = dynamics.whiten(pull)
-    if dynamics.peek and (torch.linalg.vector_norm(white, dim=-1) <= noise).all():
-        return pull
-    short = dynamics.projection.shorten(pull, step.radius, dynamics.fused)
-    if dynamics.peek and short.equal(pull):
-        return pull
-    gentle = pull * (noise / torch.maximum(safe_norm(white), noise))[:, None]
-    return torch.where((safe_norm(dynamics.whiten(short)) > noise)[:, None], short, gentle)
+    scheme = MALAScheme()

@@ -1,9 +1,23 @@
 """The tamed Euler scheme."""
 
+from dataclasses import dataclass
+
 import torch
 
 from tem_torch.kernels.euler import EulerKernel
+from tem_torch.scheme.euler import EulerScheme
 from tem_torch.truncation.projections import safe_norm
+
+
+@dataclass(frozen=True)
+class TamedScheme(EulerScheme):
+    def drift_step(self, drift: torch.Tensor, step_size: torch.Tensor) -> torch.Tensor:
+        untamed = step_size * drift
+        return untamed / (1 + safe_norm(untamed)[:, None])
+
+    def step_size_for(self, tolerance: float, stiffness: float, drift_size: float) -> float:
+        # Taming acts like a temperature raised by h|b|, on top of Euler's own hλ/2.
+        return tolerance / (stiffness / 2 + drift_size)
 
 
 class TamedEuler(EulerKernel):
@@ -13,11 +27,4 @@ class TamedEuler(EulerKernel):
     dimension, so its bias of order `h` does too. `Kernel` lists the arguments.
     """
 
-    @staticmethod
-    def _pull(drift: torch.Tensor, step_size: torch.Tensor) -> torch.Tensor:
-        pull = step_size * drift
-        return pull / (1 + safe_norm(pull)[:, None])
-
-    def _step_for(self, stiffness: float, drift_size: float) -> float:
-        # Taming acts like a temperature raised by h|b|, on top of Euler's own hλ/2.
-        return self.tolerance / (stiffness / 2 + drift_size)
+    scheme = TamedScheme()

@@ -1,8 +1,7 @@
 """The truncated Euler–Maruyama scheme."""
 
-import torch
-
 from tem_torch.kernels.euler import EulerKernel
+from tem_torch.scheme.euler import EulerScheme
 
 
 class TEM(EulerKernel):
@@ -13,10 +12,4 @@ class TEM(EulerKernel):
     arguments.
     """
 
-    @staticmethod
-    def _pull(drift: torch.Tensor, step_size: torch.Tensor) -> torch.Tensor:
-        return step_size * drift
-
-    def _step_for(self, stiffness: float, drift_size: float) -> float:
-        # A Gaussian of curvature λ gets the variance 1 / (1 − hλ/2).
-        return 2 * self.tolerance / (1 + self.tolerance) / stiffness
+    scheme = EulerScheme()

@@ -9,10 +9,11 @@ import enum
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
 
 import torch
 
-from tem_torch.buffers import BufferPool
+from tem_torch._util.buffers import BufferPool
 from tem_torch.noise import portable
 
 
@@ -20,7 +21,7 @@ class Stream(enum.IntEnum):
     """Independent uses of one seed. The numbers are part of the stream's definition."""
 
     STEPS = 0
-    MEMORY = 1
+    AUX = 1
     PILOT = 2
     PROBE = 3
 
@@ -36,9 +37,29 @@ def resolve_seed(seed: int | None) -> int:
     return operator.index(seed)
 
 
+class NoiseSource(Protocol):
+    """Where steps get their normals: the stream, or something that stands in for it."""
+
+    # Whether earlier steps can be drawn again.
+    replayable: ClassVar[bool]
+
+    def draw(
+        self,
+        first_step: int,
+        steps: int,
+        *,
+        chains_last: bool = False,
+        generate: Callable[..., torch.Tensor] = ...,
+    ) -> torch.Tensor:
+        """Normals of shape (steps, chains, width)."""
+        ...
+
+
 @dataclass(frozen=True)
 class Noise:
     """The noise of a batch of chains, `width` normals a chain and step."""
+
+    replayable: ClassVar[bool] = True
 
     seed: int
     chains: int

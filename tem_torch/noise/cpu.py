@@ -53,10 +53,10 @@ def _rol(_context: Any, word: Any, bits: Any) -> Any:
 def _multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         kind = args[0].type
-        fused = builder.module.declare_intrinsic(
+        tracing = builder.module.declare_intrinsic(
             "llvm.fmuladd", [kind], ir.FunctionType(kind, [kind] * 3)
         )
-        return builder.call(fused, args)
+        return builder.call(tracing, args)
 
     return a(a, a, a), generate
 

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import torch
 from torch.nn.functional import normalize
 
-from tem_torch.checks import positive_number, whole_number
+from tem_torch._util.checks import positive_number, whole_number
 from tem_torch.drift import Function
-from tem_torch.engine.walk import widened, widened_kernel
-from tem_torch.kernels.base import Kernel
-from tem_torch.kernels.dynamics import Dynamics
-from tem_torch.kernels.process import bound_field
+from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.kernels.tem import TEM
 from tem_torch.layout import Position
 from tem_torch.noise import resolve_seed
+from tem_torch.sampling.resolve import float64_kernel, to_float64
+from tem_torch.scheme.bound import bound_drift
+from tem_torch.scheme.step import StepContext
 from tem_torch.theory.constants import checked_radius
 from tem_torch.truncation.growth import GrowthBound
 from tem_torch.truncation.projections import whole_space
@@ -122,7 +122,7 @@ def find_growth_violation(
     if not isinstance(phi, GrowthBound):
         # Only its checked call of phi is used, so any valid M and theta will do.
         phi = GrowthBound(phi, M=torch.finfo(torch.float64).max, theta=0.25)
-    bound, radius = phi._phi, positive_number("radius", radius)
+    bound, radius = phi.phi_at, positive_number("radius", radius)
 
     def measure(pairs: _Pairs) -> tuple[torch.Tensor, torch.Tensor]:
         reach = torch.maximum(pairs.x.norm(dim=-1), pairs.y.norm(dim=-1))
@@ -148,19 +148,19 @@ def _search(
         whole_number("num_rounds", num_rounds, 1),
     )
     kernel = drift if isinstance(drift, Kernel) else TEM(drift=drift, diffusion=1.0)
-    x0, args, seed = widened(x0), widened(args), resolve_seed(seed)
-    kernel = widened_kernel(kernel, x0, args)
-    state = kernel.init(x0, seed)
-    if kernel._learnt_form():
-        kernel._require_learnt(state)
-    with bound_field(kernel, state, args) as field:
-        like = field.layout.flatten(state.position)
-        dynamics = Dynamics(field, kernel._geometry(state, like), whole_space(like))
-        climb = _Climb(dynamics, like.new_empty(count, like.shape[1]), radius, seed)
+    x0, args, seed = to_float64(x0), to_float64(args), resolve_seed(seed)
+    kernel = float64_kernel(kernel, x0, args)
+    settings, state = settings_of(kernel), kernel.init(x0, seed)
+    if settings.learnt_form:
+        settings.require_learnt(state)
+    with bound_drift(settings, state, args) as drift_fn:
+        like = drift_fn.layout.flatten(state.position)
+        context = StepContext(drift_fn, settings.geometry(state, like), whole_space(like))
+        climb = _Climb(context, like.new_empty(count, like.shape[1]), radius, seed)
         for claim in claims:
             if worst := climb.worst_pair(claim, rounds):
                 value, allowed = claim.measure(worst)
-                x, y = (field.layout.unflatten(point[0]) for point in (worst.x, worst.y))
+                x, y = (drift_fn.layout.unflatten(point[0]) for point in (worst.x, worst.y))
                 return Violation(claim.name, x, y, value.item(), allowed.item())
     return None
 
@@ -168,8 +168,8 @@ def _search(
 class _Climb:
     """Hill climbing that needs no derivative of the drift, which may have none."""
 
-    def __init__(self, dynamics: Dynamics, like: torch.Tensor, radius: float, seed: int) -> None:
-        self.dynamics, self.like, self.radius = dynamics, like, radius
+    def __init__(self, context: StepContext, like: torch.Tensor, radius: float, seed: int) -> None:
+        self.context, self.like, self.radius = context, like, radius
         self.generator = torch.Generator(like.device).manual_seed(seed)
 
     def worst_pair(self, claim: _Claim, rounds: int) -> _Pairs | None:
@@ -220,7 +220,7 @@ class _Climb:
         return pairs, excess.where(valid, -math.inf)
 
     def _drift(self, x: torch.Tensor) -> torch.Tensor:
-        drift = self.dynamics.force(x).drift
+        drift = self.context.force(x).drift
         if not (finite := drift.isfinite().all(-1)).all():
             raise ValueError(
                 f"The drift is not finite at a point of norm {x[~finite].norm(dim=-1).min():.3g}. "

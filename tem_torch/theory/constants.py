@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from scipy import special
 
-from tem_torch.checks import positive_number, real_number, real_tensor
+from tem_torch._util.checks import positive_number, real_number, real_tensor
 from tem_torch.diffusion import checked_diffusion
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2

@@ -1,1 +1,1 @@
-"""Regions, the projections on them, and the automatic choice of one."""
+"""The regions that chains are kept in, and the projections on them."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from tem_torch.checks import positive_number, real_number
+from tem_torch._util.checks import positive_number, real_number
 from tem_torch.layout import Layout
 from tem_torch.truncation.projections import BallProjection, Projection
 from tem_torch.truncation.regions import Region
@@ -48,7 +48,7 @@ class GrowthBound(Region):
         self._set(M=positive_number("M", self.M), theta=real_number("theta", self.theta))
         if not 0 < self.theta < 0.5:
             raise ValueError(f"theta must lie strictly between 0 and 1/2, got {self.theta}.")
-        self._require_above("phi(0)", self._phi(0.0))
+        self.require_above("phi(0)", self.phi_at(0.0))
 
     @classmethod
     def polynomial(
@@ -71,17 +71,17 @@ class GrowthBound(Region):
             )
         return _inverse(self, self.M * step_size**-self.theta)
 
-    def _projection(self, layout: Layout, like: torch.Tensor) -> Projection:
+    def projection(self, layout: Layout, like: torch.Tensor) -> Projection:
         return BallProjection(None)
 
-    def _require_above(self, name: str, value: float) -> None:
+    def require_above(self, name: str, value: float) -> None:
         if value >= self.M:
             raise ValueError(
                 f"GrowthBound needs M > max(phi(0), |b(0)|), but M = {self.M:g} and "
                 f"{name} = {value:g}. Raise M."
             )
 
-    def _phi(self, u: float) -> float:
+    def phi_at(self, u: float) -> float:
         try:
             try:
                 value = self.phi(u)
@@ -100,8 +100,8 @@ def _inverse(bound: GrowthBound, level: float) -> float:
     if isinstance(bound.phi, _Polynomial):
         return bound.phi.inverse(level)
     low, high = 0.0, 1.0
-    while (value := bound._phi(high)) < level:
-        if value < bound._phi(low) or high > 1e300:
+    while (value := bound.phi_at(high)) < level:
+        if value < bound.phi_at(low) or high > 1e300:
             raise ValueError(
                 f"phi must increase without bound, but phi({high:g}) = {value:g} and it never "
                 f"reaches M·h^(−θ) = {level:g}. A globally Lipschitz drift needs no region: use "
@@ -110,5 +110,5 @@ def _inverse(bound: GrowthBound, level: float) -> float:
         low, high = high, 2 * high
     # Bisection copes with an overflowing phi, and SciPy takes longer to import than this to run.
     while low < (middle := (low + high) / 2) < high:
-        low, high = (middle, high) if bound._phi(middle) <= level else (low, middle)
+        low, high = (middle, high) if bound.phi_at(middle) <= level else (low, middle)
     return low

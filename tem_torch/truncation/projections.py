@@ -2,7 +2,7 @@
 
 All have the same methods, on a flat batch `x` and the current `radius` of a ball:
 
-- `confine` returns the new state and its `Contact` with the boundary, given the step's `pull`
+- `confine` returns the new state and its `Contact` with the boundary, given the step's `drift_step`
   (the part of its move that came from the drift).
 - `holds` says that `x` is finite and that `confine` would change nothing. It synchronises.
 - `shorten` bounds a move by a share of the region's size.
@@ -54,13 +54,13 @@ class BallProjection(NamedTuple):
     center: torch.Tensor | None
 
     def confine(
-        self, x: torch.Tensor, pull: torch.Tensor, radius: torch.Tensor, fused: bool = False
+        self, x: torch.Tensor, drift_step: torch.Tensor, radius: torch.Tensor, tracing: bool = False
     ) -> tuple[torch.Tensor, Contact]:
         offset = x if self.center is None else x - self.center
         norm = safe_norm(offset)
         depth = (norm - radius).clamp_min(0)
         shrinkage = _shrinkage(norm, radius)
-        inward = (offset * pull).sum(-1) * (shrinkage - 1)
+        inward = (offset * drift_step).sum(-1) * (shrinkage - 1)
         projected = offset * shrinkage[..., None]
         if self.center is not None:
             projected = torch.where(depth[..., None] > 0, projected + self.center, x)
@@ -76,7 +76,7 @@ class BallProjection(NamedTuple):
         return bool(torch.linalg.vector_norm(offset, dim=-1).max().item() < limit)
 
     def shorten(
-        self, move: torch.Tensor, radius: torch.Tensor, fused: bool = False
+        self, move: torch.Tensor, radius: torch.Tensor, tracing: bool = False
     ) -> torch.Tensor:
         return move * _shrinkage(safe_norm(move), _LONGEST_MOVE * radius)[..., None]
 
@@ -93,17 +93,17 @@ class BoxProjection(NamedTuple):
     high: torch.Tensor
 
     def confine(
-        self, x: torch.Tensor, pull: torch.Tensor, radius: torch.Tensor, fused: bool = False
+        self, x: torch.Tensor, drift_step: torch.Tensor, radius: torch.Tensor, tracing: bool = False
     ) -> tuple[torch.Tensor, Contact]:
         projected = x.clamp(self.low, self.high)
         push = projected - x
-        return projected, Contact(push.abs().sum(-1), (push * pull).sum(-1))
+        return projected, Contact(push.abs().sum(-1), (push * drift_step).sum(-1))
 
     def holds(self, x: torch.Tensor, radius: torch.Tensor) -> bool:
         return _within(x, self.low, self.high)
 
     def shorten(
-        self, move: torch.Tensor, radius: torch.Tensor, fused: bool = False
+        self, move: torch.Tensor, radius: torch.Tensor, tracing: bool = False
     ) -> torch.Tensor:
         longest = (self.high - self.low) * (_LONGEST_MOVE / 2)
         return move.clamp(-longest, longest)
@@ -127,7 +127,7 @@ class BoxReflection(NamedTuple):
         return image.clamp(self.low, self.high), (below | above) & odd
 
     def confine(
-        self, x: torch.Tensor, pull: torch.Tensor, radius: torch.Tensor, fused: bool = False
+        self, x: torch.Tensor, drift_step: torch.Tensor, radius: torch.Tensor, tracing: bool = False
     ) -> tuple[torch.Tensor, Contact]:
         zero = torch.zeros_like(x[..., 0])
         return self.fold(x)[0], Contact(torch.where(x.isfinite().all(-1), zero, math.nan), zero)
@@ -136,7 +136,7 @@ class BoxReflection(NamedTuple):
         return _within(x, self.low, self.high)
 
     def shorten(
-        self, move: torch.Tensor, radius: torch.Tensor, fused: bool = False
+        self, move: torch.Tensor, radius: torch.Tensor, tracing: bool = False
     ) -> torch.Tensor:
         return torch.zeros_like(move)  # A support says nothing about which moves are stable.
 
@@ -145,23 +145,23 @@ class WhitenedProjection(NamedTuple):
     """A box, then a ball over the coordinates where `in_ball` is 1, in `whiten·(x − center)`."""
 
     center: torch.Tensor
-    colour: torch.Tensor | None
+    noise_factor: torch.Tensor | None
     whiten: torch.Tensor | None
     box: BoxProjection
     in_ball: torch.Tensor
 
     def confine(
-        self, x: torch.Tensor, pull: torch.Tensor, radius: torch.Tensor, fused: bool = False
+        self, x: torch.Tensor, drift_step: torch.Tensor, radius: torch.Tensor, tracing: bool = False
     ) -> tuple[torch.Tensor, Contact]:
-        z, pull = (
-            transform(self.whiten, x - self.center, fused),
-            transform(self.whiten, pull, fused),
+        z, drift_step = (
+            transform(self.whiten, x - self.center, tracing),
+            transform(self.whiten, drift_step, tracing),
         )
-        z, walls = self.box.confine(z, pull, radius)
-        rounded, sphere = BallProjection(None).confine(z * self.in_ball, pull, radius)
+        z, walls = self.box.confine(z, drift_step, radius)
+        rounded, sphere = BallProjection(None).confine(z * self.in_ball, drift_step, radius)
         z = torch.where(self.in_ball > 0, rounded, z)
         contact = Contact(walls.depth + sphere.depth, walls.inward + sphere.inward)
-        projected = self.center + transform(self.colour, z, fused)
+        projected = self.center + transform(self.noise_factor, z, tracing)
         return torch.where(contact.depth[..., None] > 0, projected, x), contact
 
     def holds(self, x: torch.Tensor, radius: torch.Tensor) -> bool:
@@ -169,14 +169,14 @@ class WhitenedProjection(NamedTuple):
         return self.box.holds(z, radius) and BallProjection(None).holds(z * self.in_ball, radius)
 
     def shorten(
-        self, move: torch.Tensor, radius: torch.Tensor, fused: bool = False
+        self, move: torch.Tensor, radius: torch.Tensor, tracing: bool = False
     ) -> torch.Tensor:
-        z = transform(self.whiten, move, fused)
+        z = transform(self.whiten, move, tracing)
         short = self.box.shorten(z, radius)
         rounded = BallProjection(None).shorten(short * self.in_ball, radius)
         short = torch.where(self.in_ball > 0, rounded, short)
         changed = (short != z).any(-1, keepdim=True)
-        return torch.where(changed, transform(self.colour, short, fused), move)
+        return torch.where(changed, transform(self.noise_factor, short, tracing), move)
 
 
 Projection = BallProjection | BoxProjection | BoxReflection | WhitenedProjection

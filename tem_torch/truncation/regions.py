@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from tem_torch.checks import real_number, real_tensor
+from tem_torch._util.checks import real_number, real_tensor
 from tem_torch.diffusion import check_dimension, inverse
 from tem_torch.layout import Layout, Position, has_values, map_position, tensors_of
 from tem_torch.truncation.projections import (
@@ -31,17 +31,16 @@ class Region(abc.ABC):
         return math.inf
 
     @abc.abstractmethod
-    def _projection(self, layout: Layout, like: torch.Tensor) -> Projection: ...
+    def projection(self, layout: Layout, like: torch.Tensor) -> Projection:
+        """The region as tensors, for flat batches like `like`."""
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
-    def _arguments(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={_show(value)}" for name, value in self._arguments().items())
+        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        arguments = ", ".join(f"{name}={_show(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({arguments})"
 
 
@@ -120,7 +119,7 @@ class Ball(Region):
     def radius_at(self, step_size: float) -> float:
         return self.radius
 
-    def _projection(self, layout: Layout, like: torch.Tensor) -> Projection:
+    def projection(self, layout: Layout, like: torch.Tensor) -> Projection:
         center = _flat("center", self.center, layout, like)
         if self.radius == math.inf:
             return whole_space(like)
@@ -143,7 +142,7 @@ class Box(Region):
     def __post_init__(self) -> None:
         _set_walls(self)
 
-    def _projection(self, layout: Layout, like: torch.Tensor) -> Projection:
+    def projection(self, layout: Layout, like: torch.Tensor) -> Projection:
         walls = _walls(self, layout, like)
         return BoxReflection(*walls) if self.support else walls
 
@@ -175,11 +174,11 @@ class WhitenedRegion(Region):
     def radius_at(self, step_size: float) -> float:
         return self.radius
 
-    def _projection(self, layout: Layout, like: torch.Tensor) -> Projection:
-        colour = whiten = None
+    def projection(self, layout: Layout, like: torch.Tensor) -> Projection:
+        noise_factor = whiten = None
         if self.scale is not None:
             check_dimension("scale", self.scale, layout.size)
-            colour, whiten = self.scale.contiguous().to(like), inverse(self.scale).to(like)
+            noise_factor, whiten = self.scale.contiguous().to(like), inverse(self.scale).to(like)
         center = _flat("center", self.center, layout, like)
         in_ball = (_flat("in_ball", self.in_ball, layout, like) != 0).to(like)
-        return WhitenedProjection(center, colour, whiten, _walls(self, layout, like), in_ball)
+        return WhitenedProjection(center, noise_factor, whiten, _walls(self, layout, like), in_ball)

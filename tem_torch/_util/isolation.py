@@ -1,0 +1,239 @@
+"""Keeps a run and its caller apart: autograd modes, autocast, generators and stateful layers."""
+
+import contextlib
+import functools
+import sys
+import types
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import nn
+from torch._compile import _disable_dynamo
+from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
+from torch.nn.modules.dropout import _DropoutNd
+from torch.nn.parallel import DistributedDataParallel
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from tem_torch._util.checks import HALF_DTYPES
+from tem_torch.errors import warn
+
+_SEARCH_DEPTH = 5
+_LONGEST_SEARCHED = 64
+_ABSENT = object()
+_HOLDS_NO_LAYER = (types.NoneType, types.ModuleType, type, torch.Tensor, str, int, float)
+_STATEFUL = (
+    _NormBase,
+    _DropoutNd,
+    nn.RReLU,
+    nn.MultiheadAttention,
+    nn.RNNBase,
+    DistributedDataParallel,
+)
+
+# A layer, one of its attributes, and the value that it has while sampling.
+Override = tuple[nn.Module, str, Any]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+@contextlib.contextmanager
+def plain_torch(device: torch.device | None = None) -> Iterator[None]:
+    """Leave inference mode and autocast, and record no graph unless a potential asks for one."""
+    with contextlib.ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        for kind in autocast_types(device):
+            # With the cache on, weights cast here would reach the caller's loss without a graph.
+            stack.enter_context(torch.autocast(kind, enabled=False, cache_enabled=False))
+        stack.enter_context(torch.no_grad())
+        yield
+
+
+def autocast_types(device: torch.device | None = None) -> list[str]:
+    """The kinds of device that autocast is on for, among the CPU, CUDA and `device`."""
+    kinds = {"cpu", "cuda", device.type if device else "cpu"}
+    return [k for k in kinds if torch.amp.is_autocast_available(k) and torch.is_autocast_enabled(k)]
+
+
+def plain_tensors(values: Any, widened: torch.dtype | None = None) -> Any:
+    """`values` with no inference tensor in it, and with half precision cast to `widened`."""
+
+    def plain(tensor: torch.Tensor) -> torch.Tensor:
+        if tensor.is_inference():
+            tensor = tensor.detach().clone()
+        return tensor.to(widened) if widened and tensor.dtype in HALF_DTYPES else tensor
+
+    return tree_map_only(torch.Tensor, plain, values)
+
+
+def plain_arguments(arguments: tuple[Any, ...], like: torch.Tensor) -> tuple[Any, ...]:
+    """Arguments fit for `plain_torch`, though made in inference mode or under autocast."""
+    if not arguments:
+        return arguments
+    widened = like.dtype if autocast_types(like.device) else None
+    # Leaving inference mode turns grad on, so a widened argument keeps its graph.
+    with torch.inference_mode(False):
+        converted: tuple[Any, ...] = plain_tensors(arguments, widened)
+    return converted
+
+
+class PlainOperands(TorchFunctionMode):
+    """`plain_arguments` for the tensors that a function holds itself, an operation at a time."""
+
+    def __init__(self, widened: torch.dtype | None) -> None:
+        super().__init__()
+        self.widened = widened
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        args, kwargs = plain_tensors((args, kwargs or {}), self.widened)
+        return func(*args, **kwargs)
+
+    def mends(self, error: RuntimeError) -> bool:
+        names = ("BFloat16", "Half") if self.widened else ()
+        return any(sign in str(error) for sign in ("Inference tensors cannot be saved", *names))
+
+
+def uncompiled() -> contextlib.AbstractContextManager[Any]:
+    """Run what `torch.compile` has wrapped as plain Python, which alone has second derivatives."""
+    if torch.compiler.is_compiling() or "torch._dynamo" not in sys.modules:
+        return contextlib.nullcontext()
+    stance: contextlib.AbstractContextManager[Any] = torch.compiler.set_stance("force_eager")
+    return stance
+
+
+def untraced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep `torch.compile` out of `function`, when it compiles a training step that calls it."""
+    # Unlike `torch.compiler.disable`, this imports the compiler only when it is called.
+    hidden: Callable[Arguments, Result] = _disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return (hidden if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return call
+
+
+def generator_states() -> dict[torch.Generator, torch.Tensor]:
+    """The global generators that are in use, and where each stands."""
+    generators = (torch.default_generator, *torch.cuda.default_generators)
+    return {generator: generator.get_state() for generator in generators}
+
+
+@contextlib.contextmanager
+def borrowed_generators() -> Iterator[list[torch.Generator]]:
+    """The global generators, which are put back as they were afterwards."""
+    states = generator_states()
+    try:
+        yield list(states)
+    finally:
+        for generator, state in states.items():
+            generator.set_state(state)
+
+
+@contextlib.contextmanager
+def seeded_generators(seed: int) -> Iterator[None]:
+    """For code that takes no generator. The caller's own stream is left as it was."""
+    with borrowed_generators() as generators:
+        for generator in generators:
+            generator.manual_seed(seed)
+        yield
+
+
+def _names_in(code: types.CodeType) -> list[str]:
+    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
+    return [*code.co_names, *(name for each in inner for name in _names_in(each))]
+
+
+def _referents(holder: Any) -> list[Any]:
+    if isinstance(holder, types.FunctionType):
+        if holder.__globals__.get("__package__") == "torch._dynamo":  # Not the compiler's insides.
+            return [getattr(holder, "__wrapped__", None)]
+        found = [*(holder.__defaults__ or ()), *(holder.__kwdefaults__ or {}).values()]
+        for cell in holder.__closure__ or ():
+            with contextlib.suppress(ValueError):  # The variable is not assigned yet.
+                found.append(cell.cell_contents)
+        return found + [holder.__globals__.get(name) for name in _names_in(holder.__code__)]
+    if isinstance(holder, types.MethodType):
+        return [holder.__self__, holder.__func__]
+    if isinstance(holder, functools.partial):
+        return [holder.func, *holder.args, *holder.keywords.values()]
+    if isinstance(holder, dict):
+        return list(holder.values()) if len(holder) <= _LONGEST_SEARCHED else []
+    if isinstance(holder, list | tuple):
+        return list(holder) if len(holder) <= _LONGEST_SEARCHED else []
+    return list(getattr(holder, "__dict__", {}).values())
+
+
+def layers_within(*functions: Any) -> list[nn.Module]:
+    """The modules in these functions, and in what they refer to."""
+    layers: dict[int, nn.Module] = {}
+    seen: dict[int, Any] = {}
+    holders = list(functions)
+    for remaining in range(_SEARCH_DEPTH, -1, -1):
+        referents = []
+        for holder in holders:
+            if isinstance(holder, _HOLDS_NO_LAYER) or id(holder) in seen or id(holder) in layers:
+                continue
+            seen[id(holder)] = holder
+            if isinstance(holder, nn.Module):
+                layers.update((id(layer), layer) for layer in holder.modules())
+            elif remaining:
+                referents += _referents(holder)
+        holders = referents
+    return list(layers.values())
+
+
+def sampling_overrides(layers: list[nn.Module]) -> list[Override]:
+    """What makes these layers a fixed function of each chain alone, in either mode."""
+    overrides: list[Override] = []
+    for layer in layers:
+        if not isinstance(layer, _STATEFUL):
+            continue
+        if isinstance(layer, DistributedDataParallel):
+            # Its own forward waits for the other ranks, and then for a backward to the weights.
+            overrides.append((layer, "forward", layer.module.__call__))
+        elif isinstance(layer, nn.MultiheadAttention | nn.RNNBase):
+            if layer.dropout:  # Not eval mode, in which cuDNN's recurrent layers have no backward.
+                overrides.append((layer, "dropout", 0.0))
+        elif getattr(layer, "p", True) and getattr(layer, "track_running_stats", True):
+            overrides.append((layer, "training", False))
+    return overrides
+
+
+@contextlib.contextmanager
+def overridden(overrides: list[Override]) -> Iterator[None]:
+    before = [vars(layer).get(name, _ABSENT) for layer, name, _ in overrides]
+    try:
+        for layer, name, value in overrides:
+            vars(layer)[name] = value
+        yield
+    finally:
+        for (layer, name, _), value in zip(overrides, before, strict=True):
+            if value is _ABSENT:
+                vars(layer).pop(name, None)
+            else:
+                vars(layer)[name] = value
+
+
+def steady_layers(*functions: Any) -> contextlib.AbstractContextManager[None]:
+    """Evaluate BatchNorm and dropout as in eval mode, bypass DDP, and restore them afterwards."""
+    layers = layers_within(*functions)
+    if any(isinstance(layer, _BatchNorm) and not layer.track_running_stats for layer in layers):
+        warn(
+            "The energy has a BatchNorm layer without running statistics, which couples the "
+            "chains, so they do not sample its Gibbs measure. Use GroupNorm or LayerNorm."
+        )
+    overrides = sampling_overrides(layers)
+    disturbing = [layer for layer, name, _ in overrides if layer.training and name != "forward"]
+    if disturbing:
+        names = " and ".join(sorted({type(layer).__name__ for layer in disturbing}))
+        warn(
+            f"The energy has {names} in training mode, which would couple the chains or make the "
+            "energy random. These layers were sampled in eval mode, and then restored. Call "
+            ".eval() before sampling to silence this."
+        )
+    return overridden(overrides)

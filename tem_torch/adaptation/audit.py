@@ -1,0 +1,156 @@
+"""Tries the user's function in the bulk, for faults that give plausible, wrong samples."""
+
+import copy
+import math
+from typing import NamedTuple
+
+import torch
+
+from tem_torch._util.isolation import steady_layers
+from tem_torch.adaptation.pilot import Pilot, PilotDraws
+from tem_torch.drift import DriftFn, GradientDrift
+from tem_torch.errors import ConvergenceWarning, Note
+from tem_torch.scheme.settings import Settings
+
+_MOST_LINES = 1024
+_INTERVALS = 8
+_BISECTIONS = 14
+_SHORT_LENGTHS = (2.0**-6, 2.0**-8)
+# An energy that is off by this many T changes a density by about as large a share.
+_NEGLIGIBLE = 0.05
+
+
+def audit(settings: Settings, pilot: Pilot, draws: PilotDraws, note: Note) -> None:
+    """Warn if the function couples the chains, or if its gradient does not follow its energy."""
+    earlier = draws.positions[0]
+    message = _check_independence(pilot, earlier[-1])
+    if (
+        message is None
+        and isinstance(source := settings.source, GradientDrift)
+        and settings.has_potential
+        and not settings.scheme.needs_energy
+    ):
+        drift_fn = copy.copy(pilot.drift_fn)
+        drift_fn.potential = source.potential  # With gradient=, a run never asks for it.
+        count = min(len(pilot.x), _MOST_LINES)
+        partners = torch.arange(1, count + 1, device=earlier.device) % len(earlier)
+        way = earlier[partners].sub_(pilot.x[:count])
+        with steady_layers(drift_fn.potential if drift_fn.given_drift else None):
+            message = _check_gradient(_Lines(drift_fn, pilot, way), draws.temperature.max())
+    if message is not None and is_deterministic(pilot):
+        note(message, ConvergenceWarning)
+
+
+def _changed(pilot: Pilot, force: torch.Tensor, roundings: float) -> torch.Tensor:
+    """The chains for which `force` is not the pilot's."""
+    size = pilot.force.abs().amax(-1)
+    slack = roundings * torch.finfo(pilot.drift_fn.dtype).eps * (size + size.nanmedian())
+    return pilot.alive & ((force - pilot.force).abs_().amax(-1) > slack)
+
+
+def is_deterministic(pilot: Pilot) -> bool:
+    """A minibatch changes the function between calls, which explains any finding."""
+    forces = (pilot.force_at(pilot.x) for _ in range(3))
+    return not any(_changed(pilot, force, 16).any() for force in forces)
+
+
+def _check_independence(pilot: Pilot, elsewhere: torch.Tensor) -> str | None:
+    if len(pilot.x) == 1:
+        return None
+    x = pilot.x.clone()
+    x[1::2] = elsewhere
+    if not _changed(pilot, pilot.force_at(x), 1024)[::2].any():
+        return None
+    return (
+        "The chains are coupled: moving some of them changes the drift of others, so they do not "
+        "each sample the target. Look for a sum, mean or norm over the first axis, or for shapes "
+        "such as (chains, 1) and (chains,) broadcast together."
+    )
+
+
+class _Point(NamedTuple):
+    """For each chain: how far along its line, and the energy and its slope there."""
+
+    at: torch.Tensor
+    energy: torch.Tensor
+    slope: torch.Tensor
+
+
+class _Lines:
+    """The energy along a line from each of the first chains to another point of the bulk."""
+
+    def __init__(self, drift_fn: DriftFn, pilot: Pilot, way: torch.Tensor) -> None:
+        self.drift_fn, self.x, self.way, self.rows = drift_fn, pilot.x, way, slice(len(way))
+        self.alive = pilot.alive[self.rows]
+
+    def __call__(self, at: torch.Tensor | float) -> _Point:
+        at, x = torch.zeros_like(self.way[:, 0]) + at, self.x.clone()
+        x[self.rows].addcmul_(at[:, None], self.way)
+        # Any error will do: no chain may ever come here, and with gradient= no run calls this.
+        drift, energy = self.drift_fn.guarded(x, (Exception,))
+        assert energy is not None
+        slope = -(drift[self.rows] * self.way).sum(-1)
+        return _Point(at, energy[self.rows].masked_fill(~self.alive, math.nan), slope)
+
+
+def _unexplained(a: _Point, b: _Point) -> torch.Tensor:
+    """The change in energy, less the trapezoid rule's integral of the slope; 0 if not finite."""
+    return (b.energy - a.energy - (a.slope + b.slope) / 2 * (b.at - a.at)).nan_to_num(0, 0, 0)
+
+
+def _either(first: torch.Tensor, a: _Point, b: _Point) -> _Point:
+    return _Point._make(torch.where(first, *pair) for pair in zip(a, b, strict=True))
+
+
+def _check_gradient(lines: _Lines, temperature: torch.Tensor) -> str | None:
+    start = last = lines(0.0)
+    size, worst = start.energy.abs(), (start, start)
+    # The middle term is for an energy that works in half precision inside.
+    slack = _NEGLIGIBLE * temperature + (size / 64).clamp_max(0.25)
+    slack += 64 * torch.finfo(lines.drift_fn.dtype).eps * size
+    missed = torch.zeros_like(size)
+    for interval in range(1, _INTERVALS + 1):
+        point = lines(interval / _INTERVALS)
+        here = _unexplained(last, point)
+        worse = here.abs() > _unexplained(*worst).abs()
+        worst = _either(worse, last, worst[0]), _either(worse, point, worst[1])
+        missed, last = missed + here, point
+
+    if _slope_is_wrong(lines, start, missed.abs() > slack):
+        cause = (
+            "gradient= is not the potential's gradient. Check its sign and its factors"
+            if lines.drift_fn.given_drift
+            else "Autograd misses a part of the energy. Look for detach(), no_grad(), .item(), "
+            "torch.tensor(...) or NumPy between x and the energy"
+        )
+        return f"The energy changes at another rate than its gradient says. {cause}, or use MALA."
+    if jump := _largest_jump(lines, *worst, slack):
+        return (
+            f"The energy jumps, by about {jump:.2g}, which its gradient does not show, so this "
+            "kernel samples it as if it had no jump. Use MALA, or smooth the jump."
+        )
+    return None
+
+
+def _slope_is_wrong(lines: _Lines, start: _Point, suspect: torch.Tensor) -> bool:
+    """Curvature, kinks and jumps also leave some unexplained, but not in proportion to length."""
+    fewest = lines.alive.sum() / 4
+    if suspect.sum() <= fewest:
+        return False
+    longer, shorter = (_unexplained(start, lines(length)) / length for length in _SHORT_LENGTHS)
+    steady = (longer - shorter).abs() < 0.1 * shorter.abs()
+    return bool((suspect & steady & (shorter.abs() > 0.02 * start.slope.abs())).sum() > fewest)
+
+
+def _largest_jump(lines: _Lines, a: _Point, b: _Point, slack: torch.Tensor) -> float:
+    """Bisect towards what is unexplained. Only a jump stays as the interval shrinks."""
+    for _ in range(_BISECTIONS):
+        if not (_unexplained(a, b).abs() > slack).any():
+            return 0.0
+        middle = lines((a.at + b.at) / 2)
+        in_first = _unexplained(a, middle).abs() > _unexplained(middle, b).abs()
+        a, b = _either(in_first, a, middle), _either(in_first, middle, b)
+    jump = _unexplained(a, b).abs()
+    # Beside a singularity the energy changes as much, but there the slope is large too.
+    flat = jump > 20 * (a.slope.abs() + b.slope.abs()) * (b.at - a.at)
+    return (jump * (flat & (jump > slack))).max().item()

@@ -1,0 +1,181 @@
+"""A pilot run, which shows where the bulk of the target lies. No draw ever comes from it."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import torch
+
+from tem_torch.adaptation.safeguarded_euler import PilotAux, SafeguardedEuler, length
+from tem_torch.backends.choice import Backend
+from tem_torch.diffusion import Geometry, transform
+from tem_torch.drift import DriftFn
+from tem_torch.noise import Noise, Stream
+from tem_torch.runtime.loop import Runner
+from tem_torch.scheme.bound import BoundKernel
+from tem_torch.scheme.settings import Settings
+from tem_torch.scheme.step import StepContext
+from tem_torch.state import ChainState
+from tem_torch.truncation.projections import safe_norm, whole_space
+from tem_torch.truncation.regions import Region
+
+# Nothing is known of the curvature yet, so the first step is tiny, and moves a chain by at most
+# this share of its distance from 0.
+_FIRST_STEP, _FIRST_MOVE = 1e-6, 0.01
+# A new preconditioner brings the curvature near 1, which this step is safe for.
+_STEP_IN_NEW_GEOMETRY = 0.01
+# Growing fourfold each time, the first step takes this many to reach any usual size.
+_SHORTEST_APPROACH = 16
+# In few dimensions the noise's length varies widely, so it counts as that of this many more.
+_SPARE_DIMENSIONS = 9
+# Without noise, a chain has arrived once a step moves it by this share of its distance from 0.
+_AT_REST = 1e-3
+# A survey leaves out its first steps, in which the chains adjust to its step size.
+_KEPT_SHARE = 0.75
+# Bounds on a survey's memory and on the time that its statistics take.
+_KEPT_ELEMENTS, _MOST_SNAPSHOTS = 2**21, 512
+# Chains are left out until each has room for this many snapshots, but a few rows are always kept.
+_FEWEST_SNAPSHOTS, _FEWEST_ROWS = 16, 8
+# A force that is not finite this near 0 is a singularity or a bug, and no overflow.
+_NEAR_ORIGIN = 4
+
+
+class PilotDraws(NamedTuple):
+    """Snapshots of some chains, as (snapshots, chains, d), and their temperatures, (chains, 1).
+
+    `forces` are the user's drift or `−∇U`, before any preconditioner.
+    """
+
+    positions: torch.Tensor
+    forces: torch.Tensor
+    temperature: torch.Tensor
+
+    def of_chains(self, chosen: torch.Tensor) -> "PilotDraws":
+        return PilotDraws(
+            self.positions[:, chosen], self.forces[:, chosen], self.temperature[chosen]
+        )
+
+
+class Pilot:
+    """Chains that take `SafeguardedEuler` steps from `state`, inside `region` if there is one.
+
+    `touched` says whether that region has ever acted.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        state: ChainState,
+        drift_fn: DriftFn,
+        region: Region | None = None,
+    ) -> None:
+        x = drift_fn.layout.flatten(state.position)
+        self.drift_fn, self.region, self.geometry = drift_fn, region, settings.geometry(state, x)
+        self._settings = dataclasses.replace(
+            settings,
+            scheme=SafeguardedEuler(bounded=region is not None),
+            preconditioner=None,
+            truncation=region,
+        )
+        self._state, self.steps_taken, self.touched = state, 0, False
+        drift_fn(x)  # Unguarded, so that a mistake in the user's function is seen as it is.
+        self.x, self.force = self._finite_start(x)
+        self.alive = ~state.nonfinite & self.force.isfinite().all(-1)
+        reach = (1 + safe_norm(self.x)) / safe_norm(self._context.precondition(self.force))
+        self.size = (_FIRST_MOVE * reach).clamp_max(_FIRST_STEP).nan_to_num(_FIRST_STEP)
+
+    def force_at(self, x: torch.Tensor) -> torch.Tensor:
+        """The force at any batch, with NaN wherever the function is not defined."""
+        return self.drift_fn.guarded(x).drift_or_nan()
+
+    def change_geometry(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self.size = self.size.clamp_max(_STEP_IN_NEW_GEOMETRY)
+
+    def settled(self, temperature: torch.Tensor) -> torch.Tensor:
+        """The chains that noise moves about as far as the drift does."""
+        context = self._context
+        drift = context.precondition(self.force)
+        drift_step = safe_norm(transform(self.geometry.whiten, drift)) * self.size
+        dimensions = self.x.shape[1] + _SPARE_DIMENSIONS
+        spread = (2 * temperature.reshape(-1) * self.size * dimensions).sqrt()
+        at_rest = length(context, drift) * self.size <= _AT_REST * length(context, self.x)
+        return self.alive & torch.where(spread > 0, drift_step <= spread, at_rest)
+
+    def approach(self, temperature: torch.Tensor, largest: float, most_steps: int) -> None:
+        """Step until the chains have found their step sizes and have come in."""
+        runner = self._runner(temperature, largest)
+        for taken in range(1, most_steps + 1):
+            before = self.size
+            self._advance(runner, self.steps_taken + 1)
+            if taken < _SHORTEST_APPROACH or (self.alive & ~self.settled(temperature)).any():
+                continue
+            growing = (self.size > 2 * before) & (self.size < largest)
+            if growing.float().mean() < 0.5:
+                return
+
+    def survey(self, temperature: torch.Tensor, largest: float, steps: int) -> PilotDraws:
+        """Take `steps`, with snapshots of bounded size from the later ones."""
+        rows = max(_KEPT_ELEMENTS // self.x.shape[1], _FEWEST_ROWS)
+        chains = self.alive.nonzero()[:, 0]
+        chains = chains[:: math.ceil(len(chains) / max(rows // _FEWEST_SNAPSHOTS, 2))]
+        stride = math.ceil(_KEPT_SHARE * steps / min(_MOST_SNAPSHOTS, rows // len(chains)))
+        first, runner = self.steps_taken, self._runner(temperature, largest)
+        stops = range(first + steps, first + int((1 - _KEPT_SHARE) * steps), -stride)[::-1]
+        positions, forces = self.x.new_empty(2, len(stops), len(chains), self.x.shape[1])
+        for slot, stop in enumerate(stops):
+            self._advance(runner, stop)
+            positions[slot], forces[slot] = self.x[chains], self.force[chains]
+        return PilotDraws(positions, forces, temperature.expand(len(self.x), 1)[chains])
+
+    def probe_noise(self, rows: int) -> torch.Tensor:
+        x = self.x
+        return Noise(self._state.seed, rows, x.shape[1], x.dtype, x.device, Stream.PROBE).draw(0)[0]
+
+    def encode(self) -> dict[str, Any]:
+        """For a checkpoint. These keys are the file format."""
+        return {
+            "x": self.x,
+            "force": self.force,
+            "size": self.size,
+            "steps_taken": self.steps_taken,
+            "touched": self.touched,
+        }
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        device = self.x.device
+        self.x, self.force, self.size = (stored[key].to(device) for key in ("x", "force", "size"))
+        self.steps_taken, self.touched = stored["steps_taken"], stored["touched"]
+
+    @property
+    def _context(self) -> StepContext:
+        return StepContext(self.drift_fn, self.geometry, whole_space(self.x), can_sync=True)
+
+    def _runner(self, temperature: torch.Tensor, largest: float) -> Runner:
+        fixed = temperature[:, 0].cpu().double() if temperature.ndim else temperature.item()
+        settings = dataclasses.replace(self._settings, step_size=largest, temperature=fixed)
+        state = dataclasses.replace(
+            self._state,
+            position=self.drift_fn.layout.unflatten(self.x),
+            step=self.steps_taken,
+            aux=PilotAux(self.force, self.size, self.alive),
+        )
+        bound = BoundKernel(
+            settings, state, self.drift_fn, geometry=self.geometry, stream=Stream.PILOT
+        )
+        return Runner(bound, Backend("eager"), raises=False)
+
+    def _advance(self, runner: Runner, step: int) -> None:
+        runner.advance_to(step)
+        self.x, (self.force, self.size, _), stats, _ = runner.carry
+        self.steps_taken = step
+        self.touched = self.touched or (stats.truncated is not None and bool(stats.truncated.any()))
+
+    def _finite_start(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Draw chains so far out that their force overflows towards 0, until it does not."""
+        while True:
+            force, size = self.force_at(x), x.abs().amax(-1, keepdim=True)
+            overflowing = ~force.isfinite().all(-1, keepdim=True) & (size > _NEAR_ORIGIN)
+            if not overflowing.any():
+                return x, force
+            x = torch.where(overflowing, x / size.sqrt(), x)

@@ -1,0 +1,153 @@
+"""Probes the drift round the bulk that a pilot has found."""
+
+import math
+
+import torch
+
+from tem_torch.adaptation.audit import is_deterministic
+from tem_torch.adaptation.pilot import Pilot, PilotDraws
+from tem_torch.adaptation.region import fit
+from tem_torch.adaptation.region.scan import Scanner
+from tem_torch.diffusion import transform
+from tem_torch.errors import ConvergenceWarning, Note
+from tem_torch.scheme.base import STABLE_H_LAMBDA, Scheme
+from tem_torch.truncation.regions import Region
+
+_RANDOM_CORNERS = 3
+_SCANNED_ELEMENTS = 2**20
+_MOST_DIRECTIONS = 32
+_SCANNED_RANGE = 2.0**36
+_STEEPEST_HEAVY_TAIL = 30
+
+
+class BulkProbe:
+    """The bulk that a pilot has found, and the drift as seen from its centre."""
+
+    def __init__(self, pilot: Pilot, draws: PilotDraws, start: torch.Tensor) -> None:
+        self.pilot, self.geometry = pilot, pilot.geometry
+        self.metric = self.geometry.metric
+        self.scale = None if self.metric is None else self.geometry.noise_factor
+        points = draws.positions.flatten(0, 1)
+        self.center, base = self._choose_center(points)
+        rows = (pilot.alive & base.isfinite().all(-1)).nonzero()[:, 0]
+        # A scan holds a dozen tensors with a row a direction, so a large state gets fewer rows.
+        affordable = max(1, len(rows) // 4, _SCANNED_ELEMENTS // len(self.center))
+        self.rows = rows[: min(affordable, _MOST_DIRECTIONS)].clone()
+        self.base = base[self.rows]
+        offsets = self._offsets(draws.positions)
+        distance = torch.linalg.vector_norm(offsets, dim=-1).median(0).values
+        self.bulk = offsets[:, distance <= 10 * distance.quantile(0.75)].flatten(0, 1)
+        self.temperature = draws.temperature.median()
+        self.farthest_start = self._offsets(start).abs().nan_to_num().max().item()
+
+    def region(self, scheme: Scheme, step_size: float) -> tuple[Region, float]:
+        """The region, and how far out in it the bulk reaches, where 1 is its boundary."""
+        euler_step = scheme.euler_step(step_size) * scheme.region_caution
+        nearest = self._noise_length(euler_step)
+        farthest = max(nearest * _SCANNED_RANGE, 4 * self.farthest_start)
+        farthest = min(farthest, torch.finfo(self.center.dtype).max / 8)
+        scanner = Scanner(
+            lambda z: euler_step * self.response(z), len(self.rows), nearest, farthest
+        )
+        shape = fit.stable_shape(scanner, self.signs(), self.bulk)
+        filled = fit.reach(shape, self.bulk).max().item()
+        at_home = self.pilot.settled(self.temperature) & (self.pilot.size >= euler_step)
+        if filled > 2 or (fit.reach(shape, self._offsets(self.pilot.x[at_home])) > 2).any():
+            shape = fit.covering(shape, self._offsets(self.pilot.x[at_home]))
+        shape = fit.evened(shape, symmetric=not scheme.projects_state)
+        return fit.as_region(shape, self.center, self.scale), filled
+
+    def signs(self) -> torch.Tensor:
+        normals = self.pilot.probe_noise(_RANDOM_CORNERS)
+        return torch.ones_like(normals).copysign(normals)
+
+    def response(self, offsets: torch.Tensor) -> torch.Tensor:
+        """`b(centre + offset) − b(centre)`."""
+        return self._whitened_drift(self._force_at(offsets) - self.base[: len(offsets)])
+
+    def check_step(self, scheme: Scheme, step_size: float, note: Note) -> None:
+        """Warn if the step is far too large for the bulk itself, where no region can help."""
+        euler_step = scheme.euler_step(step_size)
+        pilot, length = self.pilot, self._noise_length(euler_step)
+        direction = pilot.probe_noise(len(pilot.x))
+        for _ in range(8):  # Power iteration, for each chain's stiffest direction.
+            direction = torch.nn.functional.normalize(direction, dim=-1)
+            moved = pilot.x + transform(self.scale, length * direction)
+            change = self._whitened_drift(pilot.force_at(moved) - pilot.force) / length
+            curvature, direction = -(direction * change).sum(-1), change.nan_to_num(0, 0, 0)
+        h_lambda = euler_step * curvature[pilot.alive].nanmedian().item()
+        if h_lambda > STABLE_H_LAMBDA:
+            trouble = "is unstable"
+        elif (
+            h_lambda > scheme.coarsest_h_lambda and self.temperature > 0 and is_deterministic(pilot)
+        ):
+            inflation = 1 / max(1 - h_lambda / 2, 1e-3)
+            trouble = f"makes one direction's variance about {inflation:.2g} times too large"
+        else:
+            return
+        note(
+            f"step_size={step_size:g} {trouble} in the bulk of the target, where the curvature is "
+            f"about {h_lambda / euler_step:.3g}, and no region can mend that. Lower it, or use "
+            'step_size="auto".',
+            ConvergenceWarning,
+        )
+
+    def meets_a_wall(self) -> bool:
+        """Whether the energy stops being finite just beyond the bulk."""
+        signs = self.signs()
+        offsets = torch.cat([signs, -signs]) * 1.5 * self.bulk.abs().amax(0)
+        return not all(
+            self._force_at(rows).isfinite().all() for rows in offsets.split(len(self.rows))
+        )
+
+    def heavy_tailed_coordinate(self) -> int | None:
+        """A coordinate in which the density falls off no faster than a power, far from the bulk."""
+        near, far = self._log_slopes(1e3), self._log_slopes(1e6)
+        # A lighter tail steepens a thousandfold or more between the two.
+        heavy = ((far < _STEEPEST_HEAVY_TAIL) & (far.abs() <= 10 * near.abs())).nonzero()
+        return int(heavy[0]) if len(heavy) else None
+
+    def _log_slopes(self, bulks_away: float) -> torch.Tensor:
+        """`−∂ log p / ∂ log x` in each coordinate: the largest over several directions."""
+        distance = bulks_away * self.bulk.abs().median(0).values
+        signs, steepest = self.signs(), torch.full_like(distance, -math.inf)
+        for offsets in (torch.cat([signs, -signs]) * distance).split(len(self.rows)):
+            drift = self._whitened_drift(self._force_at(offsets))
+            slope = -offsets * drift / self._spread(self.temperature.sqrt()).square()
+            steepest = steepest.maximum(slope.nan_to_num(math.inf, math.inf).amax(0))
+        return steepest
+
+    def _force_at(self, offsets: torch.Tensor) -> torch.Tensor:
+        """The batch keeps its size, which the energy may depend on."""
+        rows = self.rows[: len(offsets)]
+        x = self.center.repeat(len(self.pilot.x), 1)
+        x[rows] += transform(self.scale, offsets)
+        return self.pilot.force_at(x)[rows]
+
+    def _spread(self, noise_scale: torch.Tensor) -> torch.Tensor:
+        return self.geometry.spread(noise_scale) if self.metric is None else noise_scale
+
+    def _whitened_drift(self, force: torch.Tensor) -> torch.Tensor:
+        return transform(self.metric, transform(self.geometry.preconditioner, force))
+
+    def _offsets(self, points: torch.Tensor) -> torch.Tensor:
+        return transform(self.metric, points - self.center)
+
+    def _noise_length(self, euler_step: float) -> float:
+        """One step's noise: roughness on a smaller scale is no threat to stability."""
+        noise = self._spread((2 * euler_step * self.temperature).sqrt()).min().item()
+        rounding = 64 * torch.finfo(self.center.dtype).eps * self.center.abs()
+        length = noise or math.sqrt(euler_step) / 100
+        return max(length, transform(self.metric, rounding).abs().max().item())
+
+    def _choose_center(self, points: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The origin if the bulk surrounds it, else the bulk's median; and the force there."""
+        median, alive = points.median(0).values, self.pilot.alive
+        spread = torch.linalg.vector_norm(transform(self.metric, points - median), dim=-1).median()
+        surrounds = torch.linalg.vector_norm(transform(self.metric, median)) <= 2 * spread
+        origin = [torch.zeros_like(median)] if surrounds else []
+        for center in [*origin, median, self.pilot.x[alive][0]]:
+            force = self.pilot.force_at(center.repeat(len(alive), 1))
+            if force[alive].isfinite().all(-1).float().mean() >= 0.5:
+                break
+        return center, force

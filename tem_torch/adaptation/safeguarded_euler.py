@@ -1,0 +1,96 @@
+"""Euler steps that bring chains in from anywhere, at the price of a biased law.
+
+Each chain has its own step, kept below the inverse of the curvature that it has just met, and a
+move that overshoots is taken back. The run's step size is only an upper limit.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+
+from tem_torch.diffusion import transform
+from tem_torch.scheme.base import Scheme
+from tem_torch.scheme.stats import Stats
+from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
+from tem_torch.truncation.projections import safe_norm
+
+# Its square, and so the noise's, still fits in float32.
+LARGEST_STEP = 1e15
+# The next step aims at half of the h·λ that would be taken back.
+_AIMED_H_LAMBDA = 0.5
+# A step grows slowly, since curvature can be 0 by chance, and shrinks fast after a far overshoot.
+_LEAST_GROWTH, _MOST_GROWTH = 1e-3, 4
+# After a step to where the force is not finite, which says nothing about the curvature.
+_BLIND_GROWTH = 0.25
+
+
+class PilotAux(NamedTuple):
+    """The user's force before any preconditioner, each chain's step, and whether it moves."""
+
+    force: torch.Tensor
+    size: torch.Tensor
+    alive: torch.Tensor
+
+
+@dataclass(frozen=True)
+class SafeguardedEuler(Scheme):
+    """`bounded` says whether there is a region to stay in."""
+
+    bounded: bool
+
+    tolerates_errors = True
+    stats = ("truncated",)
+
+    def step(
+        self, context: StepContext, x: torch.Tensor, aux: PilotAux, inputs: StepInputs
+    ) -> StepResult:
+        size, tiny = aux.size.minimum(inputs.size), torch.finfo(x.dtype).tiny
+        y, stats, into_wall = self._propose(context, x, aux.force, size[:, None], inputs)
+        force = context.drift_fn(y).drift_or_nan()
+        distance = length(context, y - x).clamp_min(tiny)
+        h_lambda = size * (length(context, context.precondition(force - aux.force)) / distance)
+        h_lambda = h_lambda if into_wall is None else h_lambda.maximum(into_wall)
+        accepted = ((h_lambda <= 1) & aux.alive)[:, None]
+        growth = (_AIMED_H_LAMBDA / h_lambda).nan_to_num(_BLIND_GROWTH)
+        size = (size * growth.clamp(_LEAST_GROWTH, _MOST_GROWTH)).clamp(tiny, LARGEST_STEP)
+        aux = PilotAux(torch.where(accepted, force, aux.force), size, aux.alive)
+        return StepResult(torch.where(accepted, y, x), aux, stats, ())
+
+    def init_aux(
+        self,
+        context: StepContext,
+        x: torch.Tensor,
+        stored: tuple[torch.Tensor, ...],
+        params: StepParams,
+        normals: Callable[[], torch.Tensor],
+    ) -> PilotAux:
+        return PilotAux(*stored)
+
+    def _propose(
+        self,
+        context: StepContext,
+        x: torch.Tensor,
+        force: torch.Tensor,
+        size: torch.Tensor,
+        inputs: StepInputs,
+    ) -> tuple[torch.Tensor, Stats, torch.Tensor | None]:
+        """The next point, and a wall's `h·λ`: the drift into it must not dwarf the noise."""
+        drift_step = size * context.precondition(force)
+        noise_scale = (2 * inputs.temperature * size).sqrt()
+        target = torch.addcmul(drift_step, noise_scale, context.correlate(inputs.noise)).add_(x)
+        if not self.bounded:
+            return target, Stats(), None
+        y, contact = context.projection.confine(target, drift_step, inputs.radius)
+        into_wall = drift_step.abs() / context.geometry.spread(noise_scale) * (y != target)
+        return y, Stats(truncated=contact.depth > 0), into_wall.amax(-1)
+
+
+def length(context: StepContext, move: torch.Tensor) -> torch.Tensor:
+    """Of each row, in the preconditioner's coordinates."""
+    move = transform(context.geometry.metric, move)
+    if not context.can_sync:
+        return safe_norm(move)
+    norm: torch.Tensor = torch.linalg.vector_norm(move, dim=-1)
+    return safe_norm(move) if norm.isinf().any() else norm

@@ -1,0 +1,1 @@
+"""The ways to take a stretch of steps: eagerly, or compiled."""

@@ -1,0 +1,38 @@
+"""Steps as plain torch operations, one at a time."""
+
+import itertools
+from collections.abc import Iterable
+
+import torch
+
+from tem_torch.backends.stepper import chunk_length
+from tem_torch.scheme.bound import BoundKernel
+from tem_torch.scheme.carry import Carry, checked_step
+from tem_torch.scheme.step import StepInputs
+
+
+class EagerStepper:
+    def __init__(self, bound: BoundKernel) -> None:
+        self.bound = bound
+        self.chunk = chunk_length(bound)
+        self._fixed_params = bound.schedule.params_at(0) if bound.schedule.constant else None
+
+    def begin(self) -> Carry:
+        return self.bound.begin()
+
+    def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, list[torch.Tensor]]:
+        bound, kept = self.bound, []
+        normals = bound.noise.draw(steps.start, len(steps)).unbind()
+        params: Iterable[tuple[torch.Tensor, ...]]
+        if self._fixed_params:
+            params = itertools.repeat(self._fixed_params)
+        else:
+            params = zip(*bound.schedule.params(steps), strict=True)
+        for step, noise, row in zip(steps, normals, params, strict=False):
+            inputs = StepInputs._make((*row, noise))
+            carry = checked_step(
+                bound.scheme, bound.context, carry, inputs, step - bound.state.step
+            )
+            if step in keep:
+                kept.append(carry.position)
+        return carry, kept

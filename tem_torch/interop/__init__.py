@@ -1,1 +1,0 @@
-"""Bridges to torch.distributions, training loops, Pyro and ArviZ."""

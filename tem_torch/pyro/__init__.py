@@ -1,0 +1,1 @@
+"""Posteriors of Pyro models."""

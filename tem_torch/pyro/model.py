@@ -1,0 +1,247 @@
+"""A Pyro model as an energy of one point in unconstrained space."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.infer import config_enumerate
+from pyro.infer.mcmc.util import TraceEinsumEvaluator
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch.distributions import Distribution, Transform, biject_to
+
+from tem_torch._util.isolation import plain_arguments, plain_torch
+from tem_torch.drift import Function
+from tem_torch.layout import describe_shape
+from tem_torch.pyro.bounds import enforce_bounds
+
+Sites = dict[str, torch.Tensor]
+Site = dict[str, Any]
+
+# What a model raises at a point where it is not defined, such as a singular covariance.
+UNDEFINED = (ValueError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+_START_RADIUS = 2.0
+_START_ATTEMPTS = 100
+
+
+@contextlib.contextmanager
+def unvalidated() -> Iterator[None]:
+    """Validation branches on values, and raises at far points that a sampler merely rejects."""
+    in_torch = Distribution._validate_args
+    try:
+        with pyro.validation_enabled(False):
+            yield
+    finally:  # Pyro resets torch's switch to its own, which may have differed.
+        Distribution.set_default_validate_args(in_torch)
+
+
+@contextlib.contextmanager
+def outside_callers_modes() -> Iterator[None]:
+    """`plain_torch`, before the model has shown which device it uses."""
+    with plain_torch(torch.device("cpu")), plain_torch(torch.device("cuda")):
+        yield
+
+
+class _SetLatents(Messenger):  # type: ignore[misc]
+    """Gives each continuous latent site the value `choose(site, transform)`."""
+
+    def __init__(self, choose: Callable[[Site, Transform], torch.Tensor]) -> None:
+        super().__init__()
+        self.choose = choose
+
+    def _pyro_sample(self, site: Site) -> None:
+        law, name = site["fn"], site["name"]
+        if site["value"] is not None:
+            return
+        if site_is_subsample(site):
+            if law.subsample_size is not None and law.subsample_size < law.size:
+                raise ValueError(
+                    f"The plate {name!r} draws a subsample of {law.subsample_size} from "
+                    f"{law.size}, which makes the energy random, and the samples wrong. Remove "
+                    "subsample_size, or use tt.TEM with a potential that draws the minibatch."
+                )
+        elif not getattr(law, "has_enumerate_support", False):
+            try:
+                transform = biject_to(law.support)
+            except NotImplementedError:
+                raise ValueError(
+                    f"The latent site {name!r} has the support {law.support}, which Langevin steps "
+                    "cannot move in. Observe it, or give it a continuous or a finite distribution."
+                ) from None
+            site["value"], site["is_observed"] = self.choose(site, transform), True
+
+
+class ModelDensity:
+    """The continuous latent sites of a model. Finite discrete ones are summed out.
+
+    Each site's transform is built anew in every evaluation, since its support may depend on
+    other sites. `init_strategy` is one of Pyro's, or None for uniform unconstrained values.
+    """
+
+    def __init__(self, model: Function, args: Any, kwargs: Any, init_strategy: Any) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a Pyro model, got {type(model).__name__}.")
+        if not isinstance(args, tuple | list):
+            raise TypeError(
+                f"model_args must be a tuple, got {type(args).__name__}. Write (value,)."
+            )
+        if not (kwargs is None or isinstance(kwargs, Mapping)):
+            raise TypeError(f"model_kwargs must be a dict, got {type(kwargs).__name__}.")
+        if not (init_strategy is None or callable(init_strategy)):
+            raise TypeError(
+                "init_strategy must be one of Pyro's, such as init_to_value(values=...), got "
+                f"{init_strategy!r}."
+            )
+        args, kwargs = plain_arguments((args, dict(kwargs or {})), torch.empty(0))
+        self.model = functools.partial(model, *args, **kwargs)
+        self.init_strategy = init_strategy
+        self._nesting: int | None = None
+        with unvalidated():
+            self.example, trace = self._draw_start()
+        if not self.example:
+            raise ValueError("The model has no continuous latent site, so nothing to sample.")
+        sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
+        frames = [frame for site in sites for frame in site["cond_indep_stack"] if frame.vectorized]
+        self._shapes = {name: trace.nodes[name]["value"].shape for name in self.example}
+        nesting = max([-frame.dim for frame in frames], default=0)
+        enumerates = any(not (site["is_observed"] or site_is_subsample(site)) for site in sites)
+        if enumerates:
+            self._nesting = nesting
+            with unvalidated():
+                trace, _ = self._run(self.example)
+        self._evaluator = TraceEinsumEvaluator(trace, enumerates, nesting)
+        self.transforms, self.moving_supports = self._find_transforms()
+
+    def energy(self, point: Sites) -> torch.Tensor:
+        trace, log_jacobian = self._run(point)
+        enforce_bounds(trace)
+        energy: torch.Tensor = -(self._evaluator.log_prob(trace) + log_jacobian)
+        return energy
+
+    def constrain(self, point: Sites) -> Sites:
+        if not self.moving_supports:
+            return {name: self.transforms[name](self._cast(name, point)) for name in self.example}
+        trace, _ = self._run(point)
+        return {name: trace.nodes[name]["value"] for name in self.example}
+
+    def _find_transforms(self) -> tuple[dict[str, Transform], list[str]]:
+        """The maps from unconstrained space, and the sites whose map depends on other sites."""
+        point = {name: part.clone().requires_grad_() for name, part in self.example.items()}
+
+        def moves(value: torch.Tensor) -> bool:
+            return value.requires_grad and any(
+                slope is not None
+                for slope in torch.autograd.grad(
+                    value.sum(), list(point.values()), allow_unused=True, retain_graph=True
+                )
+            )
+
+        with torch.enable_grad(), unvalidated():
+            trace, _ = self._run(point)
+            maps = {name: biject_to(trace.nodes[name]["fn"].support) for name in point}
+            return maps, [name for name in maps if moves(maps[name](self.example[name]))]
+
+    def _cast(self, name: str, point: Sites) -> torch.Tensor:
+        return point[name].to(self.example[name].dtype)
+
+    def starts(self, chains: int, given: Any = None) -> Sites:
+        """A batch in one dtype: `given`, checked and broadcast, or drawn by the strategy."""
+        if given is None:
+            points = [self._finite_start() for _ in range(chains)]
+            given = {name: torch.stack([point[name] for point in points]) for name in self.example}
+        fits = isinstance(given, Mapping) and given.keys() == self.example.keys()
+        if not fits or any(
+            getattr(given[name], "shape", None) not in (like.shape, (chains, *like.shape))
+            for name, like in self.example.items()
+        ):
+            raise ValueError(
+                f"initial_params has shape {describe_shape(given)}, but must hold unconstrained "
+                f"values of shape {describe_shape(self.example)}, for all chains or with a first "
+                f"axis of {chains}. For constrained values, give init_strategy=init_to_value(...)."
+            )
+        dtype = functools.reduce(torch.promote_types, [x.dtype for x in self.example.values()])
+        return {
+            name: given[name].detach().to(like.device, dtype).expand(chains, *like.shape).clone()
+            for name, like in self.example.items()
+        }
+
+    def _finite_start(self) -> Sites:
+        """A point from the strategy at which the energy is finite."""
+        for _ in range(_START_ATTEMPTS):
+            with unvalidated(), contextlib.suppress(*UNDEFINED):
+                point, _ = self._draw_start()
+                finite = all(part.isfinite().all() for part in point.values())
+                if finite and self.energy(point).isfinite():
+                    return point
+        self.energy(self.example)  # Pyro's validation, if it is on, names the site at fault.
+        raise ValueError(
+            f"The model's density was zero or NaN at each of {_START_ATTEMPTS} starts. Check the "
+            "data for NaN, or give init_strategy=init_to_value(values=...) inside the support."
+        )
+
+    def _draw_start(self) -> tuple[Sites, Any]:
+        point = {}
+
+        def choose(site: Site, transform: Transform) -> torch.Tensor:
+            value = self.init_strategy(site) if self.init_strategy else None
+            if value is None:
+                free = _uniform_start(site["fn"], transform)
+            else:
+                # The product makes integers floating point.
+                free = transform.inv(1.0 * torch.as_tensor(value).expand(site["fn"].shape()))
+            point[site["name"]] = free = free.detach()
+            constrained: torch.Tensor = transform(free)
+            return constrained
+
+        return point, self._trace(choose, nesting=None)
+
+    def _run(self, point: Sites) -> tuple[Any, Any]:
+        """The model's trace at `point`, and the log-Jacobian of the transforms."""
+        log_jacobians = []
+
+        def choose(site: Site, transform: Transform) -> torch.Tensor:
+            if site["name"] not in point:
+                raise _changing_sites(point)
+            free = self._cast(site["name"], point)
+            value: torch.Tensor = transform(free)
+            if self._nesting is not None and value.shape != self._shapes[site["name"]]:
+                raise NotImplementedError(
+                    f"The support of {site['name']!r} depends on a discrete latent site, which "
+                    "then cannot be summed out. Sample it on a fixed support, and scale it after."
+                )
+            log_jacobians.append(transform.log_abs_det_jacobian(free, value).sum())
+            return value
+
+        trace = self._trace(choose, self._nesting)
+        if len(log_jacobians) != len(point):
+            raise _changing_sites(point)
+        return trace, sum(log_jacobians[1:], log_jacobians[0])
+
+    def _trace(self, choose: Callable[[Site, Transform], torch.Tensor], nesting: int | None) -> Any:
+        """With `nesting`, the depth of the plates, discrete sites are enumerated, not drawn."""
+        model = self.model
+        if nesting is not None:
+            model = poutine.enum(config_enumerate(model), first_available_dim=-1 - nesting)
+        with poutine.block():
+            return poutine.trace(_SetLatents(choose)(model)).get_trace()
+
+
+def _uniform_start(law: Any, transform: Transform) -> torch.Tensor:
+    try:
+        like = law.sample()
+    except NotImplementedError:  # An improper prior.
+        like = torch.empty(())
+    uniform = like.new_empty(transform.inverse_shape(law.shape()))
+    start: torch.Tensor = uniform.uniform_(-_START_RADIUS, _START_RADIUS)
+    return start
+
+
+def _changing_sites(point: Sites) -> NotImplementedError:
+    return NotImplementedError(
+        f"The model's latent sites change from run to run; they were {describe_shape(point)}. "
+        "Sample every site on every branch."
+    )

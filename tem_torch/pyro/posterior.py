@@ -1,0 +1,119 @@
+"""`sample_posterior`: all chains of a Pyro model in one batch."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import torch
+
+from tem_torch._util.checks import whole_number
+from tem_torch._util.isolation import seeded_generators
+from tem_torch._util.memory import require_room
+from tem_torch.adaptation.warmup import DEFAULT_WARMUP
+from tem_torch.drift import Function
+from tem_torch.errors import ConvergenceWarning, warn
+from tem_torch.kernels.base import Kernel
+from tem_torch.kernels.mala import MALA
+from tem_torch.layout import describe_shape, map_position, tensors_of
+from tem_torch.noise import resolve_seed
+from tem_torch.pyro.checks import find_faults
+from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
+from tem_torch.pyro.potential import Posterior, rows_of
+from tem_torch.pyro.warmup import check_settings, make_kernel, warm_up
+from tem_torch.sampling.sample import Run, sample
+from tem_torch.state import ChainState
+
+_MINUTES_OF_EVALUATIONS = 100_000
+
+
+def sample_posterior(
+    model: Function,
+    model_args: tuple[Any, ...] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+    *,
+    kernel: type[Kernel] = MALA,
+    num_chains: int = 64,
+    num_samples: int = 1000,
+    warmup_steps: int | Literal["auto"] = "auto",
+    thin: int | Literal["auto"] = "auto",
+    seed: int | None = None,
+    init_strategy: Function | None = None,
+    initial_params: Mapping[str, torch.Tensor] | ChainState | None = None,
+    progress: bool | None = None,
+    **kernel_arguments: Any,
+) -> Run:
+    """Sample the continuous latent sites of a Pyro model, with all chains in one batch.
+
+    `run.samples` holds the sites' own, constrained values, as `(chain, draw, *site)`. `run.state`
+    and `run.kernel` are in unconstrained space, which `run.kernel.potential.constrain` maps back.
+
+    Args:
+        model: an unmodified Pyro model. Finite discrete sites are summed out.
+        model_args: its positional arguments.
+        model_kwargs: its keyword arguments.
+        kernel: a kernel class.
+        num_chains: how many chains to run; a state brings its own number.
+        num_samples: draws a chain.
+        warmup_steps: "auto" is 2000, or 0 when carrying on from a state.
+        thin: steps a draw. "auto" is up to 32, from how fast the chains move at the end of
+            warm-up; it is 1 if `step_size` is given or there is no warm-up.
+        seed: decides the starts and the noise. Without one, torch's global generator does.
+        init_strategy: one of Pyro's, such as `init_to_value(values=...)`. By default chains start
+            uniformly between −2 and 2 in unconstrained space.
+        initial_params: unconstrained starts, `(num_chains, *site)` or one for all chains; or
+            `run.state`, to carry on.
+        progress: a progress bar; by default, only once a run has lasted some seconds.
+        **kernel_arguments: for the kernel. Unless `step_size` is given, the preconditioner is
+            "dense", or "diag" for large models.
+    """
+    check_settings(kernel, thin, kernel_arguments)
+    whole_number("num_samples", num_samples, 1)
+    resumed = initial_params if isinstance(initial_params, ChainState) else None
+    chains = len(resumed.nonfinite) if resumed else whole_number("num_chains", num_chains, 1)
+    if warmup_steps == "auto":
+        warmup_steps = 0 if resumed else DEFAULT_WARMUP
+    warmup_steps = whole_number("warmup_steps", warmup_steps, 0)
+    seed = resumed.seed if resumed and seed is None else resolve_seed(seed)
+
+    # Pyro draws from the global generators.
+    with seeded_generators(seed), outside_callers_modes():
+        density = ModelDensity(model, model_args, model_kwargs, init_strategy)
+        _require_room_for(chains, num_samples, density.example)
+        start = density.starts(chains, resumed.position if resumed else initial_params)
+        posterior = Posterior(density.energy, density.constrain)
+        sampler = make_kernel(kernel, posterior, start, kernel_arguments)
+        state = dataclasses.replace(resumed, seed=seed) if resumed else sampler.init(start, seed)
+        with posterior.traced(start) as how:
+            evaluations = chains * (warmup_steps + num_samples)
+            if not posterior.batched and evaluations >= _MINUTES_OF_EVALUATIONS:
+                warn(
+                    f"This will be slow, with at least {evaluations:,} calls of the model, because "
+                    f"{how}. Lower num_chains, or use torch.where in place of a branch on a latent."
+                )
+            state, every = warm_up(sampler, state, warmup_steps, thin, progress)
+            run = sample(sampler, state, num_samples, thin=every, compile=False, progress=progress)
+            posterior.require_unchanged()
+        samples = _constrained(run.samples, posterior)
+    faults = find_faults(run, every)
+    for message in faults:
+        warn(message, ConvergenceWarning)
+    warnings = (*run.report.warnings, *faults)
+    report = dataclasses.replace(run.report, backend_reason=how, warnings=warnings)
+    return dataclasses.replace(run, samples=samples, report=report)
+
+
+def _constrained(samples: Sites, posterior: Posterior) -> Sites:
+    """A chain at a time, which bounds the memory if that has to run the model."""
+    chains = [posterior.constrain(chain) for chain in rows_of(samples)]
+    stacked: Sites = map_position(lambda *parts: torch.stack(parts), *chains)
+    return stacked
+
+
+def _require_room_for(chains: int, count: int, point: Sites) -> None:
+    """The draws are held twice, unconstrained and constrained."""
+    require_room(
+        2 * chains * count * sum(part.nbytes for part in point.values()),
+        tensors_of(point)[0].device,
+        f"num_samples={count} draws of {describe_shape(point)} in {chains} chains",
+        "Lower num_samples or num_chains.",
+    )

@@ -1,0 +1,182 @@
+"""An energy of one point, with its gradient, evaluated for a batch of chains."""
+
+import contextlib
+import math
+import pickle
+import random
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from tem_torch.backends.capture.one_chain import TensorFunction, Tensors, trace_batch
+from tem_torch.layout import tensors_of
+from tem_torch.pyro.model import UNDEFINED, Sites, unvalidated
+
+_REPEATS = 4
+
+
+class Posterior:
+    """The potential of a model, on dicts of unconstrained `(chains, *site)` tensors.
+
+    Inside `traced` it runs a record of the model. Otherwise it runs the model itself, so that it
+    never holds on to old data.
+    """
+
+    def __init__(
+        self, energy: Callable[[Sites], torch.Tensor], constrain: Callable[[Sites], Sites] = dict
+    ) -> None:
+        self._energy, self._constrain = energy, constrain
+        self._graph: TensorFunction | None = None
+        self._vectorises = True
+        # While sampling: a point with its first result, and the batch last asked for its gradient.
+        self._witness: tuple[Sites, Tensors] | None = None
+        self._latest: tuple[Sites, torch.Tensor] | None = None
+
+    @property
+    def batched(self) -> bool:
+        return self._graph is not None or self._vectorises
+
+    def __call__(self, position: Sites) -> torch.Tensor:
+        # A step asks for the gradient and then the energy, which one pass has given.
+        latest, self._latest = self._latest, None
+        return latest[1] if latest and latest[0] is position else self._evaluate(position)[0]
+
+    def gradient(self, position: Sites) -> Sites:
+        energy, *slopes = self._evaluate(position)
+        if self._witness:
+            self._latest = position, energy
+        return dict(zip(sorted(position), slopes, strict=True))
+
+    def constrain(self, position: Sites) -> Sites:
+        """The values that the model's sites take, for a batch of unconstrained ones."""
+        with _quietly(), torch.no_grad():
+            with contextlib.suppress(RuntimeError, ValueError):
+                values: Sites = torch.vmap(self._constrain)(position)
+                return values
+            rows = [self._constrain(point) for point in rows_of(position)]
+        return {name: torch.stack([row[name] for row in rows]) for name in position}
+
+    @contextlib.contextmanager
+    def traced(self, position: Sites) -> Iterator[str]:
+        """Run a record for batches like `position`, if one can be made. Yields how it runs."""
+        generators, point = _python_generators(), rows_of(position)[0]
+        self._scalar(point)  # With the user's validation, which checks the data once.
+        try:
+            with unvalidated():
+                self._witness = point, self._at_point(point)
+            if not all(self._repeats() for _ in range(_REPEATS)):
+                raise ValueError(
+                    "The model gives different energies at one point: it draws a minibatch or "
+                    "other random numbers outside pyro.sample, which would make the samples "
+                    "wrong. Pass it all the data, and put modules with dropout in eval mode."
+                )
+            draws = _python_generators() != generators
+            failure = "it draws random numbers" if draws else self._try_tracing(position)
+            self._evaluate(position)  # This finds out whether vmap works, if it is needed.
+            way = "under vmap" if self._vectorises else "chain by chain"
+            yield f"the model runs {way}, untraced: {failure}" if failure else "the model is traced"
+        finally:
+            self._graph = self._witness = self._latest = None
+
+    def require_unchanged(self) -> None:
+        if not self._repeats():
+            raise RuntimeError(
+                "The model's energy changed during the run, so the samples are not from one "
+                "posterior. Keep its data, parameters and other state fixed while sampling."
+            )
+
+    def _try_tracing(self, position: Sites) -> str | None:
+        """Keep a record of the model, or say why not."""
+
+        def of_parts(*parts: torch.Tensor) -> Tensors:
+            return self._at_point(dict(zip(sorted(position), parts, strict=True)))
+
+        try:
+            with _quietly():
+                graph = trace_batch(of_parts, tensors_of(position))
+        except Exception as error:  # Tracing fails in many ways, and the model itself has run.
+            return str(error).strip().split("\n")[0].split(". ")[0] or type(error).__name__
+        if not _agree(graph(*tensors_of(position)), self._chain_by_chain(position), roundings=1e4):
+            return "its record gives other values"
+        self._graph = graph
+        return None
+
+    def _evaluate(self, position: Sites) -> Tensors:
+        """The energies, then the gradients in the order of the sorted names."""
+        if torch.is_grad_enabled() and any(part.requires_grad for part in position.values()):
+            raise NotImplementedError(
+                "Autograd cannot pass through a Pyro model's kernel. Use its .gradient."
+            )
+        if self._graph:
+            try:
+                return self._graph(*tensors_of(position))
+            except UNDEFINED:
+                return self._chain_by_chain(position)
+        if self._vectorises:
+            try:
+                with _quietly(), torch.no_grad():
+                    slopes, energy = torch.vmap(torch.func.grad_and_value(self._scalar))(position)
+                return [energy, *tensors_of(slopes)]
+            except UNDEFINED:
+                pass
+            except RuntimeError:
+                self._vectorises = False
+        return self._chain_by_chain(position)
+
+    def _chain_by_chain(self, position: Sites) -> Tensors:
+        rows = []
+        with unvalidated():
+            for point in rows_of(position):
+                try:
+                    rows.append(self._at_point(point))
+                except UNDEFINED:
+                    blanks = [torch.full_like(part, math.nan) for part in tensors_of(point)]
+                    rows.append([blanks[0].sum(), *blanks])
+        return [torch.stack(column) for column in zip(*rows, strict=True)]
+
+    def _scalar(self, point: Sites) -> torch.Tensor:
+        energy = self._energy(point)
+        if not isinstance(energy, torch.Tensor) or energy.numel() != 1:
+            raise TypeError(f"potential_fn must return a tensor of one element, got {energy!r}.")
+        # Unadjusted kernels see the gradient alone, so it must not be finite at zero density.
+        return (energy * torch.where(energy == math.inf, energy.detach(), 1)).reshape(())
+
+    def _at_point(self, point: Sites) -> Tensors:
+        with torch.enable_grad():
+            point = {name: part.detach().requires_grad_() for name, part in point.items()}
+            energy = self._scalar(point)
+            slopes = torch.autograd.grad(energy, tensors_of(point), materialize_grads=True)
+        return [energy.detach(), *slopes]
+
+    def _repeats(self) -> bool:
+        assert self._witness is not None
+        point, result = self._witness
+        with unvalidated():
+            return _agree(self._at_point(point), result, roundings=16)
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    with unvalidated(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")  # From vmap.
+        yield
+
+
+def rows_of(position: Any) -> list[Sites]:
+    return [dict(zip(position, row, strict=True)) for row in zip(*position.values(), strict=True)]
+
+
+def _python_generators() -> bytes:
+    return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
+
+
+def _agree(a: Tensors, b: Tensors, roundings: float) -> bool:
+    """Whether two results match, to so many roundings of their typical size."""
+    for x, y in zip(a, b, strict=True):
+        slack = roundings * torch.finfo(x.dtype).eps * (1 + y.abs() + y.abs().nanmedian())
+        if ((x - y).abs() > slack).any() or not x.isfinite().equal(y.isfinite()):
+            return False
+    return True

@@ -1,0 +1,42 @@
+"""A run as ArviZ data."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from tem_torch._util.checks import HALF_DTYPES
+from tem_torch.layout import Position
+from tem_torch.results.summary import finite_chains
+
+
+def to_arviz(draws: Position, nonfinite: torch.Tensor) -> Any:
+    """`InferenceData` for ArviZ 0.x, and a `DataTree` for 1.x. A plain tensor is named `x`."""
+    finite = finite_chains(nonfinite, "ArviZ data").cpu()
+    samples = draws if isinstance(draws, Mapping) else {"x": draws}
+    posterior = {
+        name: (part.float() if part.dtype in HALF_DTYPES else part).cpu()[finite].numpy()
+        for name, part in samples.items()
+    }
+    return from_arrays(posterior, finite.nonzero().flatten().tolist())
+
+
+def from_arrays(posterior: dict[str, Any], chains: list[int]) -> Any:
+    """ArviZ data from `(chain, draw, ...)` arrays, whose chains have these numbers."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs the arviz extra: pip install arviz.") from error
+    if clash := sorted({"chain", "draw"} & set(posterior)):
+        raise ValueError(f"ArviZ keeps the name {clash[0]!r} for an axis. Rename that variable.")
+    coords = {"chain": chains}
+    with warnings.catch_warnings():
+        # ArviZ takes many short chains for a sign of swapped axes.
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
+        # Version 0 would take the form of version 1 for a single variable named "posterior".
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior, coords=coords)
+        return arviz.from_dict(
+            {"posterior": posterior}, coords=coords, sample_dims=["chain", "draw"]
+        )

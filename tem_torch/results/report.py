@@ -1,0 +1,195 @@
+"""Whether a run went well, and the warnings when it did not."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from tem_torch.backends.choice import Backend
+from tem_torch.errors import ConvergenceWarning, Finding, TruncationWarning, name_chains, warn
+from tem_torch.layout import has_values
+from tem_torch.runtime.loop import RunnerResult
+from tem_torch.scheme.schedule import step_size_at
+from tem_torch.scheme.stats import CONTACT_STATS
+
+# Cutting a normal's tails at this mass takes about 1% off its variance.
+_MASS_THAT_MATTERS = 1e-3
+_CONTACTS_TO_TELL = 10
+_STEPS_TO_TELL = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """What happened after warm-up.
+
+    Attributes:
+        truncated_fraction: for each chain, the share of steps at which the region acted.
+        cut_mass: an estimate of the target's mass outside the region, over the mass inside.
+        nonfinite: for each chain, whether it met a non-finite value.
+        step_size: the size of the last step.
+        acceptance_rate: for each chain; None for unadjusted kernels.
+        backend: "eager" or "compiled".
+        backend_reason: why the run was eager.
+        warnings: the run's warnings about its samples.
+    """
+
+    truncated_fraction: torch.Tensor
+    cut_mass: float
+    nonfinite: torch.Tensor
+    step_size: float
+    acceptance_rate: torch.Tensor | None
+    backend: str
+    backend_reason: str | None
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        reason = f" ({self.backend_reason})" if self.backend_reason else ""
+        failed = name_chains(self.nonfinite) if self.nonfinite.any() else "none"
+        rows = {
+            "backend": self.backend + reason,
+            "step size": f"{self.step_size:.4g}",
+            "truncated": f"{self.truncated_fraction.mean():.3%} of steps",
+            "non-finite": failed,
+        }
+        if self.acceptance_rate is not None:
+            rows["accepted"] = f"{self.acceptance_rate.mean():.1%} of proposals"
+        lines = [f"{name:<11} {value}" for name, value in rows.items()]
+        return "\n".join([*lines, *(f"warning     {text}" for text in self.warnings)])
+
+
+def make_report(
+    result: RunnerResult,
+    steps: int,
+    backend: Backend,
+    findings: list[Finding],
+    given: Sequence[Finding] = (),
+) -> Report:
+    """Check the run, and give its warnings, with those in `findings`. `given` are out already."""
+    bound, stats, finite = result.bound, result.carry.stats, ~result.state.nonfinite
+    taken = result.carry.failures().clamp(1, steps).to(bound.start.dtype)
+    truncated = torch.zeros_like(taken) if stats.truncated is None else stats.truncated / taken
+    cut_mass, acceptance, found = 0.0, None, []
+    if stats.accepted is not None:
+        acceptance = stats.accepted / taken
+    if has_values(finite) and finite.any():
+        if acceptance is not None:
+            found += _check_proposals(result, acceptance, steps)
+        elif truncated.any():
+            cut_mass, found = _check_region(result, steps)
+        found += _check_walls(result) + _check_rounding(result)
+    for category, message in (found := found + findings):
+        warn(message, category)
+    return Report(
+        truncated,
+        cut_mass,
+        result.state.nonfinite,
+        step_size_at(bound.schedule.step_size, result.state.step - 1),
+        acceptance,
+        backend.name,
+        backend.reason,
+        tuple(message for _, message in (*given, *found)),
+    )
+
+
+def _check_region(result: RunnerResult, steps: int) -> tuple[float, list[Finding]]:
+    """Estimate the mass cut off, as the boundary's mean push over the drift's mean pull there.
+
+    The push a step is `h·γ·p/2`, for a density `p` at the boundary and noise `γ` across it. Beyond
+    the boundary the density would decay over a length `γ/(2|b|)`. Their product, the mass, is
+    `push/(h|b|)`, which does not depend on `h`.
+    """
+    finite, stats = (~result.state.nonfinite).cpu(), result.carry.stats
+    contacts, depth, inward = (
+        getattr(stats, name).cpu().double().masked_fill(~finite, 0) for name in CONTACT_STATS
+    )
+    outward = ~(inward > 0) & (contacts >= min(_CONTACTS_TO_TELL, steps))
+    held = finite & (outward | ((contacts > steps / 2) & (contacts >= _CONTACTS_TO_TELL)))
+    if steps < _CONTACTS_TO_TELL:  # Noise alone can press a chain once, but not by a whole pull.
+        held &= depth**2 <= -4 * inward * steps
+    free = ~held
+    push, pull = depth[free].sum().item(), inward[free].sum().item()
+    mass = push**2 / (pull * steps * int(finite.sum())) if pull > 0 else 0.0
+    if not pull > 0 and contacts[free].sum() >= _CONTACTS_TO_TELL:
+        mass = math.inf
+
+    bound = result.bound
+    if bound.settings.truncation == "auto":
+        advice = "Lower step_size, which widens the automatic region, or use a preconditioner."
+    else:
+        advice = 'Widen the region, or use truncation="auto".'
+    support = " If the target itself ends there, give Box(low, high, support=True)."
+    if held.any():
+        share = contacts[held].sum() / (steps * held.sum())
+        verb, verdict = ("holds", "wrong") if share > 0.1 else ("keeps turning back", "biased")
+        message = (
+            f"{bound.region} {verb} {name_chains(held)} at its boundary, on {share:.1%} of "
+            f"steps, so the samples are {verdict}. Either the target has mass beyond it, or the "
+            f"step overshoots there, which a smaller step_size cures. {advice}{support}"
+        )
+        return math.inf, [(TruncationWarning, message)]
+    if mass <= _MASS_THAT_MATTERS:
+        return mass, []
+    amount = f"about {mass / (1 + mass):.2%}" if mass < 1 else "much"
+    message = (
+        f"{bound.region} cuts off {amount} of the target's mass, or the step overshoots near "
+        f"its boundary, so the samples are biased. {advice}{support}"
+    )
+    return mass, [(TruncationWarning, message)]
+
+
+def _check_proposals(result: RunnerResult, acceptance: torch.Tensor, steps: int) -> list[Finding]:
+    finite, found = ~result.state.nonfinite, list[Finding]()
+    stuck = finite & (acceptance < 0.01)
+    if stuck.any() and (steps >= _STEPS_TO_TELL or (steps >= 20 and stuck.equal(finite))):
+        message = (
+            f"Stuck: {name_chains(stuck)} accepted under 1% of proposals. Lower step_size, or use "
+            'step_size="auto" with a preconditioner.'
+        )
+        found.append((ConvergenceWarning, message))
+    counted = result.carry.stats.undefined
+    if counted is not None and (undefined := int(counted[finite].sum())):
+        message = (
+            f"{undefined} proposals had NaN energy and were rejected, so the samples leave out "
+            "wherever the energy is NaN. If that is meant, return inf there, or give "
+            "Box(low, high, support=True)."
+        )
+        found.append((RuntimeWarning, message))
+    return found
+
+
+def _check_walls(result: RunnerResult) -> list[Finding]:
+    counted = result.carry.stats.wall_kicks
+    if counted is None or not (kicks := int(counted.sum())):
+        return []
+    message = (
+        f"The drift is singular at a wall of the support, and flung chains from it {kicks} times, "
+        "so the tails are wrong. Use MALA, or sample an unbounded variable such as log(x)."
+    )
+    return [(ConvergenceWarning, message)]
+
+
+def _check_rounding(result: RunnerResult) -> list[Finding]:
+    bound, state = result.bound, result.state
+    x, finite = bound.layout.flatten(state.position), ~state.nonfinite
+    eps, params = torch.finfo(x.dtype).eps, bound.schedule.params_at(state.step - 1)
+    noise = bound.context.geometry.spread(params.noise_scale)
+    advice = "Use float64, or shift and scale the problem."
+    # Rounding to a grid of spacing eps·|x| adds about 2% to the noise's variance at this point.
+    swamped = ((2 * eps * x.abs() > noise) & (noise > 0)).any(-1) & finite
+    if swamped.any():
+        message = (
+            f"The noise of a step is lost in {x.dtype} rounding in {name_chains(swamped)}, where "
+            f"|x| reaches {x[swamped].abs().max():.3g}, so the samples are wrong. If the chains "
+            f"have not run away: {advice[0].lower()}{advice[1:]}"
+        )
+        return [(ConvergenceWarning, message)]
+    if (compared := bound.scheme.compared_energy(result.carry.aux)) is not None:
+        energy = (compared.abs() / params.temperature.reshape(-1))[finite].median()
+        if eps * energy > 0.25:
+            message = (
+                f"Energies of about {energy:.3g}·T are too large for {x.dtype} to resolve the "
+                f"differences that {bound.settings.kernel_name} accepts by. {advice}"
+            )
+            return [(ConvergenceWarning, message)]
+    return []

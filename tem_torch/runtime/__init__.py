@@ -1,0 +1,1 @@
+"""The one loop that takes steps, in one process or many."""

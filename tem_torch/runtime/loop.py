@@ -1,0 +1,141 @@
+"""The one loop that takes steps, in memory that does not grow with their number."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import torch
+
+from tem_torch.backends.choice import Backend
+from tem_torch.runtime.distributed import SingleProcess
+from tem_torch.scheme.bound import BoundKernel
+from tem_torch.scheme.carry import NEVER_FAILED, Carry
+from tem_torch.state import ChainState
+
+# Looking for failures waits for the device and for other ranks, so it is done once a segment.
+_SEGMENT = 256
+# A checkpoint can only be written between segments, and a step may be slow.
+_SAVED_SEGMENT = 32
+
+# Takes the next draws, each a flat batch of this rank's chains.
+Sink = Callable[[list[torch.Tensor]], None]
+
+
+class RunnerResult(NamedTuple):
+    """Where all ranks' chains have got to. The carry counts steps from `bound.state`."""
+
+    state: ChainState
+    carry: Carry
+    bound: BoundKernel
+
+
+class Saver(Protocol):
+    def due(self) -> bool: ...
+
+    def save(self, result: RunnerResult) -> None: ...
+
+
+class Runner:
+    """Moves the chains of `bound` on. `carry` is this rank's, after `step` steps.
+
+    Steps are numbered as in `ChainState.step`. Unless `raises`, a chain that fails is only flagged.
+    """
+
+    def __init__(
+        self,
+        bound: BoundKernel,
+        backend: Backend,
+        *,
+        raises: bool = True,
+        group: SingleProcess = SingleProcess(),  # noqa: B008  It has no state.
+        progress: Callable[[int], object] = lambda _steps: None,
+    ) -> None:
+        self.bound, self.backend, self.raises = bound, backend, raises
+        self.group, self.progress = group, progress
+        with group.together():
+            self.stepper = backend.stepper(group.own_part(bound))
+            self.carry, self.step = self.stepper.begin(), bound.state.step
+        # The latest step at which no chain had failed, and the carry there.
+        self._checked = self.step, self.carry
+
+    def advance_to(
+        self, end: int, *, thin: int = 1, sink: Sink | None = None, saver: Saver | None = None
+    ) -> None:
+        """`sink` gets the position at `end`, and every `thin`-th before it."""
+        length = _SAVED_SEGMENT if saver else _SEGMENT
+        for segment in _aligned(range(self.step, end), length):
+            try:
+                with self.group.together():
+                    self._run(segment, end, thin, sink)
+            except KeyboardInterrupt:
+                # Other ranks may be anywhere in their segment, so only one process can save now.
+                if saver and self.group.is_alone and self._checked[0] > self.bound.state.step:
+                    saver.save(self._result(*self._checked))
+                raise
+            if self.step % length == 0:
+                self.check()
+            if saver and self.step < end and self.group.collect(saver.due())[0]:
+                saver.save(self.result())
+
+    def next_chunk(self, end: int) -> range:
+        """The next steps towards `end`, as far as the backend takes at once."""
+        return next(_aligned(range(self.step, end), self.stepper.chunk), range(0))
+
+    def check(self) -> None:
+        """Raise for the first failure so far, with the state just before it."""
+        if self._checked[0] == self.step:
+            return
+        if self.raises and (failure := self._first_failure(self.carry)) is not None:
+            last_good = self._result(*self._replayed(self.bound.state.step + failure)).state
+            raise self.bound.divergence(last_good, self.group.whole_carry(self.carry))
+        self._checked = self.step, self.carry
+
+    def result(self) -> RunnerResult:
+        self.check()
+        return self._result(self.step, self.carry)
+
+    def reset_stats(self) -> None:
+        """Leave the steps so far out of the counts, as a warm-up is."""
+        self.carry = self.carry._replace(stats=self.carry.stats.map(torch.zeros_like))
+
+    def _run(self, segment: range, end: int, thin: int, sink: Sink | None) -> None:
+        for steps in _aligned(segment, self.stepper.chunk):
+            first_kept = steps.start + (end - 1 - steps.start) % thin
+            keep = range(first_kept, steps.stop, thin) if sink else range(0)
+            self.carry, kept = self.stepper.run(self.carry, steps, keep)
+            self.step = steps.stop
+            if sink and kept:
+                sink(kept)
+            del kept
+            self.progress(len(steps))
+
+    def _result(self, step: int, carry: Carry) -> RunnerResult:
+        carry = self.group.whole_carry(carry)
+        stats = carry.stats.map(torch.Tensor.detach)
+        state = self.bound.state_after(carry, step, self.backend.name)
+        return RunnerResult(state, carry._replace(stats=stats), self.bound)
+
+    def _first_failure(self, carry: Carry) -> int | None:
+        own = carry.first_failure()
+        first = min(self.group.collect(NEVER_FAILED if own is None else own))
+        return None if first == NEVER_FAILED else first
+
+    def _replayed(self, failed_step: int) -> tuple[int, Carry]:
+        """Run again from the last check to just before the failure, with the same noise."""
+        if not self.bound.noise.replayable:
+            return self._checked
+        step, carry = self._checked
+        with self.group.together():
+            for steps in _aligned(range(step, failed_step), self.stepper.chunk):
+                carry, _ = self.stepper.run(carry, steps, range(0))
+        if self._first_failure(carry) is not None:  # The function is random, and failed sooner.
+            return self._checked
+        return failed_step, carry
+
+
+def _aligned(steps: range, length: int) -> Iterator[range]:
+    """`steps`, cut at the multiples of `length`."""
+    start = steps.start
+    while start < steps.stop:
+        stop = min(start - start % length + length, steps.stop)
+        yield range(start, stop)
+        start = stop

@@ -1,0 +1,1 @@
+"""`sample` and `estimate`, from their arguments to their results."""

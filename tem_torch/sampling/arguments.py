@@ -1,0 +1,66 @@
+"""Checks the arguments that `sample` and `estimate` share, and finds where a call starts."""
+
+import dataclasses
+from typing import Any
+
+from tem_torch._util.checks import whole_number
+from tem_torch.adaptation.warmup import DEFAULT_WARMUP, SHORTEST_WARMUP
+from tem_torch.errors import name_chains
+from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
+from tem_torch.layout import has_values
+from tem_torch.noise import resolve_seed
+from tem_torch.runtime.distributed import SingleProcess
+from tem_torch.scheme.settings import Settings
+from tem_torch.state import ChainState
+
+
+def start_of(
+    kernel: Kernel, init: Any, warmup_steps: int | str, seed: int | None, nonfinite: str
+) -> tuple[ChainState, int]:
+    """The first state, and the length of the warm-up."""
+    settings = settings_of(checked_kernel(kernel))
+    if nonfinite not in ("raise", "flag"):
+        raise ValueError(f'nonfinite must be "raise" or "flag", got {nonfinite!r}.')
+    state = _first_state(kernel, init, seed, nonfinite)
+    warmup = _warmup_length(settings, state, warmup_steps)
+    if warmup >= SHORTEST_WARMUP and (settings.step_size == "auto" or settings.learnt_form):
+        # What a state has learnt may be for another energy, other arguments or another tolerance.
+        state = dataclasses.replace(state, step_size=None, preconditioner=None, region=None)
+    return state, warmup
+
+
+def require_agreement(group: SingleProcess, digests: dict[str, str]) -> None:
+    everyone = group.collect(digests)
+    for name in everyone[0]:
+        if len({each.get(name) for each in everyone}) > 1:
+            raise ValueError(
+                f"distributed=True needs the same call on every rank, but {name} differs. Give "
+                "every rank the whole batch, and seed it if it is random."
+            )
+
+
+def _first_state(kernel: Kernel, init: Any, seed: int | None, nonfinite: str) -> ChainState:
+    if not isinstance(init, ChainState):
+        if isinstance(getattr(init, "state", None), ChainState):
+            raise TypeError("To carry on from a run, pass run.state.")
+        return kernel.init(init, seed)
+    if nonfinite == "raise" and has_values(init.nonfinite) and init.nonfinite.any():
+        flagged = name_chains(init.nonfinite)
+        raise ValueError(f'This state has failed {flagged}. Carry on with nonfinite="flag".')
+    state = settings_of(kernel).adopt(init)
+    return state if seed is None else dataclasses.replace(state, seed=resolve_seed(seed))
+
+
+def _warmup_length(settings: Settings, state: ChainState, warmup_steps: int | str) -> int:
+    unlearnt = settings.unlearnt(state)
+    if isinstance(warmup_steps, str) and warmup_steps == "auto":
+        return DEFAULT_WARMUP if unlearnt else 0
+    length = whole_number("warmup_steps", warmup_steps, 0)
+    if length == 0:
+        settings.require_learnt(state)
+    if unlearnt and length < SHORTEST_WARMUP:
+        raise ValueError(
+            f"{' and '.join(unlearnt)} cannot be learnt in warmup_steps={length}. Give at least "
+            f"{SHORTEST_WARMUP}; the default is {DEFAULT_WARMUP}."
+        )
+    return length

@@ -1,0 +1,80 @@
+"""The output of `sample`, allocated once and filled as the run goes."""
+
+import math
+
+import torch
+
+from tem_torch._util.memory import require_room
+from tem_torch.layout import describe_shape, map_position, tensors_of
+from tem_torch.runtime.distributed import SingleProcess
+from tem_torch.sampling.observer import Observer
+
+_BYTES_AT_ONCE = 2**24
+
+
+class Draws:
+    """`samples` has a row for every rank's chains. This rank fills its own, until `exchange`."""
+
+    def __init__(
+        self,
+        observer: Observer,
+        group: SingleProcess,
+        chains: int,
+        count: int,
+        may_fail: bool,
+        device: torch.device | str | None,
+    ) -> None:
+        def blank(part: torch.Tensor) -> torch.Tensor:
+            dtype = torch.float32 if may_fail and not part.is_floating_point() else part.dtype
+            return torch.empty(chains, *part.shape[1:], dtype=dtype, device="meta")
+
+        draw = map_position(blank, observer.example)
+        home = torch.device(device or tensors_of(observer.example)[0].device)
+        self.bytes_a_draw = sum(part.nbytes for part in tensors_of(draw))
+        require_room(
+            count * self.bytes_a_draw,
+            home,
+            f"num_samples={count} draws of shape {describe_shape(draw)}",
+            "Keep fewer with thin=, keep less with observe=, or average with tt.estimate."
+            + ("" if home.type == "cpu" else ' samples_device="cpu" keeps them off the device.'),
+        )
+        self.observer, self.group = observer, group
+        self.filled = self._exchanged = 0
+        self.samples = map_position(
+            lambda part: part.new_empty(chains, count, *part.shape[1:], device=home), draw
+        )
+
+    def add(self, draws: list[torch.Tensor]) -> None:
+        where = self.group.rows, slice(self.filled, self.filled + len(draws))
+        map_position(lambda out, new: out[where].copy_(new), self.samples, self.observer(draws))
+        self.filled += len(draws)
+
+    def blocks(self, start: int, stop: int) -> list[list[torch.Tensor]]:
+        """Views of these draws, a bounded number at a time: a list of parts for each block."""
+        length = max(1, _BYTES_AT_ONCE // self.bytes_a_draw)
+        return [
+            [part[:, first : min(first + length, stop)] for part in tensors_of(self.samples)]
+            for first in range(start, stop, length)
+        ]
+
+    def exchange(self) -> None:
+        """Bring in the other ranks' rows of the draws made since the last exchange."""
+        for block in self.blocks(self._exchanged, self.filled):
+            for part in block:
+                self.group.fill_rows(part)
+        self._exchanged = self.filled
+
+    def restored(self, count: int) -> None:
+        """Rank 0 has read the first `count` draws: hand them to the others."""
+        for block in self.blocks(0, count):
+            for part in block:
+                self.group.fill_from_leader(part)
+        self.filled = self._exchanged = count
+
+    def blank(self, first_lost: torch.Tensor) -> None:
+        """Set each chain's draws to NaN, from the given one on."""
+        for part in tensors_of(self.samples):
+            lost = (
+                torch.arange(self.filled, device=part.device) >= first_lost.to(part.device)[:, None]
+            )
+            part.masked_fill_(lost.reshape(*lost.shape, *[1] * (part.ndim - 2)), math.nan)

@@ -1,0 +1,222 @@
+"""Takes one call through its stages, in a form that can be saved and taken up again."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+from tem_torch._util.archive import PathLike
+from tem_torch.adaptation.region.choose import with_region
+from tem_torch.adaptation.warmup import Snapshot, Warmup
+from tem_torch.backends.choice import Backend, evaluation_cost
+from tem_torch.drift import DriftFn
+from tem_torch.errors import ConvergenceWarning, Finding, warn
+from tem_torch.kernels.base import Kernel, settings_of
+from tem_torch.layout import map_position
+from tem_torch.runtime.distributed import Sharded, SingleProcess
+from tem_torch.runtime.loop import Runner, RunnerResult, Sink
+from tem_torch.sampling import fingerprint
+from tem_torch.sampling.arguments import require_agreement, start_of
+from tem_torch.sampling.checkpoint import Checkpoint, Progress
+from tem_torch.sampling.draws import Draws
+from tem_torch.sampling.observer import Observer
+from tem_torch.sampling.progress import progress_bar
+from tem_torch.scheme.bound import BoundKernel, bound_drift
+from tem_torch.scheme.carry import NEVER_FAILED
+from tem_torch.scheme.settings import Settings
+from tem_torch.state import ChainState
+
+
+@contextlib.contextmanager
+def driving(
+    kernel: Kernel,
+    init: Any,
+    steps: int,
+    *,
+    thin: int,
+    warmup_steps: int | str,
+    seed: int | None,
+    args: Any,
+    chain_args: Any,
+    compile: bool | str,
+    progress: bool | None,
+    nonfinite: str,
+    distributed: bool,
+) -> Iterator["Driver"]:
+    """Check a call's arguments, and set up the context that its driver runs in."""
+    state, warmup = start_of(kernel, init, warmup_steps, seed, nonfinite)
+    settings, chains, total = settings_of(kernel), len(state.nonfinite), warmup + steps
+    all_steps = range(state.step, state.step + total)
+    group = Sharded(chains, state.nonfinite.device) if distributed else SingleProcess()
+    if distributed:
+        call = {"warmup_steps": warmup, "num_steps": steps, "thin": thin, "nonfinite": nonfinite}
+        require_agreement(
+            group, fingerprint.digests_of(kernel, state, all_steps, seed=seed, **call)
+        )
+        state = dataclasses.replace(state, seed=group.collect(state.seed)[0])
+    with bound_drift(settings, state, args, chain_args) as drift_fn:
+        own, elements = group.own_drift(drift_fn), chains * drift_fn.layout.size
+
+        def function_cost() -> float:
+            return evaluation_cost(own, own.layout.flatten(state.position)[group.rows])
+
+        with group.together():
+            backend = Backend.choose(compile, state.backend, total, elements, function_cost)
+        backend, raises = group.collect(backend)[0], nonfinite == "raise"
+        with progress_bar(progress if group.leads else False, total, elements) as update:
+            saved = Progress(state)
+            yield Driver(
+                settings, own, backend, group, raises, update, all_steps, warmup, thin, saved
+            )
+
+
+@dataclasses.dataclass
+class Driver:
+    """Learns the automatic settings, finishes the warm-up, then takes the steps that count.
+
+    `drift_fn` serves this rank's chains. `reached` is where the last stage, or a checkpoint, left
+    the run.
+    """
+
+    settings: Settings
+    drift_fn: DriftFn
+    backend: Backend
+    group: SingleProcess
+    raises: bool
+    update_bar: Callable[[int], object]
+    all_steps: range
+    warmup_steps: int
+    thin: int
+    reached: Progress
+    findings: list[Finding] = dataclasses.field(default_factory=list)
+    checkpoint: Checkpoint | None = None
+
+    @property
+    def state(self) -> ChainState:
+        return self.reached.state
+
+    @property
+    def warm(self) -> int:
+        """The step at which warm-up ends."""
+        return self.all_steps.start + self.warmup_steps
+
+    def note(self, message: str, category: type[Warning]) -> None:
+        """Warn now, since a long run may follow, and keep the warning for the report."""
+        self.findings.append((category, message))
+        warn(message, category)
+
+    def observer(self, name: str, function: Any) -> Observer:
+        """`function` for this rank's chains."""
+        with self.group.together():
+            start = map_position(lambda batch: batch[self.group.rows], self.state.position)
+            return Observer(name, function, self.drift_fn.layout, start)
+
+    def run(self, sink: Sink) -> RunnerResult:
+        if len(self.all_steps) >= NEVER_FAILED:
+            raise ValueError(
+                f"One call takes fewer than 2**31 steps, got {len(self.all_steps)}. Split the "
+                "run, and carry on from run.state."
+            )
+        if not self.reached.tuned:
+            state, self.findings = self.group.lead(self.drift_fn, self._tune)
+            self.reached = Progress(state, tuned=True)
+            if self.checkpoint and state.step > self.all_steps.start:
+                self._write(self.reached)
+        if self.warm > self.state.step:
+            self.reached = Progress(self._advance(self.warm).state, tuned=True)
+        result = self._advance(self.all_steps.stop, sink)
+        if self.checkpoint and result.state.step > self.state.step:
+            self.save(result)
+        return self._since_warm_up(result)
+
+    def _tune(self, drift_fn: DriftFn) -> tuple[ChainState, list[Finding]]:
+        settings, state, note = self.settings, self.state, self.note
+        if settings.unlearnt(state):
+            state = Warmup(
+                settings,
+                drift_fn,
+                state,
+                self.warmup_steps,
+                raises=self.raises,
+                note=note,
+                progress=self.update_bar,
+            ).run(self.all_steps, self.reached.snapshot, self._offer)
+        warming = self.warmup_steps > 0
+        state = with_region(settings, state, drift_fn, self.all_steps, warming=warming, note=note)
+        return state, self.findings
+
+    def _advance(self, end: int, sink: Sink | None = None) -> RunnerResult:
+        with self.group.together():
+            bound = BoundKernel(self.settings, self.state, self.drift_fn)
+        if end == self.state.step:  # The checkpoint is that of a finished run.
+            carry = self.group.whole_carry(self.group.own_part(bound).begin())
+            return RunnerResult(self.state, carry, bound)
+        runner = Runner(
+            bound, self.backend, raises=self.raises, group=self.group, progress=self.update_bar
+        )
+        runner.advance_to(end, thin=self.thin, sink=sink, saver=self if self.checkpoint else None)
+        return runner.result()
+
+    def _since_warm_up(self, result: RunnerResult) -> RunnerResult:
+        """With the counts and failures from before this call took the run up."""
+        if (earlier := self.reached.failed_at) is None:
+            return result
+        failed_at, offset = result.carry.failures(), self.state.step - self.warm
+        later = torch.where(failed_at < NEVER_FAILED, failed_at + offset, NEVER_FAILED)
+        carry = result.carry._replace(
+            stats=self.reached.stats.plus(result.carry.stats),
+            failed_at=torch.where(earlier < NEVER_FAILED, earlier, later),
+        )
+        return result._replace(carry=carry)
+
+    # Checkpoints. Every rank calls these, but for `_offer`; only rank 0 touches the files.
+
+    def keep_in(
+        self, path: PathLike, draws: Draws, digests: dict[str, str], seed: int | None
+    ) -> None:
+        """Take up the checkpoint at `path`, or begin one."""
+        x = self.drift_fn.layout.flatten(self.state.position)
+        with self.group.together():
+            observed = fingerprint.observed_signature(draws.observer, x, self.group.rows)
+        self.checkpoint = checkpoint = Checkpoint(path, draws, digests, {"observe": observed})
+
+        def read(drift_fn: DriftFn) -> dict[str, Any] | None:
+            checkpoint.signatures |= fingerprint.drift_signatures(drift_fn, x)
+            return checkpoint.read(seed)
+
+        if (contents := self.group.lead(self.drift_fn, read)) is None:
+            self._write(self.reached)
+            return
+        self.reached = Progress.decode(contents, x.device)
+        draws.restored(contents["draws"]["count"])
+        self.backend.keep(self.state.backend)
+        self.update_bar(self.state.step - self.all_steps.start)
+        for message in self.reached.warnings:
+            self.note(message, ConvergenceWarning)
+
+    def due(self) -> bool:
+        return self.checkpoint is not None and self.checkpoint.due()
+
+    def save(self, result: RunnerResult) -> None:
+        progress = Progress(result.state, tuned=True)
+        if result.state.step > self.warm:
+            carry = self._since_warm_up(result).carry
+            progress = progress._replace(stats=carry.stats, failed_at=carry.failures())
+        self._write(progress)
+
+    def _offer(self, snapshot: Snapshot) -> None:
+        if self.checkpoint:
+            self.checkpoint.write(self._encoded(Progress(self.state, snapshot=snapshot)), 0)
+
+    def _write(self, progress: Progress) -> None:
+        assert self.checkpoint is not None
+        self.checkpoint.draws.exchange()
+        with self.group.together():
+            if self.group.leads:
+                draws = max(0, progress.state.step - self.warm) // self.thin
+                self.checkpoint.write(self._encoded(progress), draws)
+
+    def _encoded(self, progress: Progress) -> dict[str, Any]:
+        return progress._replace(warnings=tuple(text for _, text in self.findings)).encode()

@@ -1,0 +1,75 @@
+"""Prepares a kernel for the tools that run it themselves: couplings, step errors and theory."""
+
+import copy
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+from torch.utils._pytree import tree_map_only
+
+from tem_torch.adaptation.region.choose import with_region
+from tem_torch.errors import name_chains
+from tem_torch.kernels.base import AnyKernel, Kernel, arguments_of, filled_in, settings_of
+from tem_torch.layout import Position
+from tem_torch.scheme.bound import bound_drift
+from tem_torch.state import ChainState
+
+_Tree = TypeVar("_Tree")
+
+
+def require_constant(kernel: Kernel, call: str) -> None:
+    for name in "step_size", "temperature":
+        if callable(getattr(kernel, name)):
+            raise ValueError(
+                f"{call} needs a constant {name}, got a schedule. Use kernel.replace({name}=...)."
+            )
+
+
+def resolve_kernel(
+    kernel: AnyKernel, init: Position | ChainState, seed: int, args: Any
+) -> tuple[AnyKernel, Position]:
+    """The kernel with its automatic settings filled in, and the batch that `init` holds."""
+    settings = settings_of(kernel)
+    if isinstance(init, ChainState):
+        if init.nonfinite.any():
+            raise ValueError(f"init has failed {name_chains(init.nonfinite)}. Leave them out.")
+        state, start = settings.adopt(init), init.position
+    else:
+        state, start = kernel.init(init, seed), init
+    settings.require_learnt(state)
+    with bound_drift(settings, state, args) as drift_fn:
+        return filled_in(kernel, with_region(settings, state, drift_fn, range(1))), start
+
+
+def to_float64(tree: _Tree) -> _Tree:
+    """Float64 copies of the floating-point tensors in `tree`."""
+    wide: _Tree = tree_map_only(
+        torch.Tensor, lambda each: each.double() if each.is_floating_point() else each, tree
+    )
+    return wide
+
+
+def float64_kernel(kernel: AnyKernel, x0: Position, args: Any) -> AnyKernel:
+    """A kernel that takes float64, as `x0` and `args` are. Narrower modules are copied."""
+    narrow = {
+        name: copy.deepcopy(function).double()
+        for name, function in arguments_of(kernel).items()
+        if isinstance(function, nn.Module)
+        and any(
+            each.is_floating_point() and each.dtype != torch.float64
+            for each in (*function.parameters(), *function.buffers())
+        )
+    }
+    kernel = kernel.replace(**narrow)
+    state = kernel.init(x0, 0)
+    with bound_drift(settings_of(kernel), state, args) as drift_fn:
+        try:
+            drift_fn(drift_fn.layout.flatten(state.position))
+        except RuntimeError as error:
+            if "double" not in str(error).lower():
+                raise
+            raise TypeError(
+                "This call works in float64, which the potential or drift does not take. Call "
+                ".double() on the networks and tensors that it uses."
+            ) from error
+    return kernel

@@ -1,0 +1,143 @@
+"""`sample` and its result."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+
+from tem_torch._util.archive import PathLike
+from tem_torch._util.checks import whole_number
+from tem_torch._util.isolation import untraced
+from tem_torch.drift import Function
+from tem_torch.kernels.base import Kernel, filled_in
+from tem_torch.layout import Position, describe_shape, map_position
+from tem_torch.results.arviz import to_arviz
+from tem_torch.results.convergence import check_draws, has_one_law
+from tem_torch.results.report import Report, make_report
+from tem_torch.results.summary import Summary, summarise
+from tem_torch.sampling.draws import Draws
+from tem_torch.sampling.driver import driving
+from tem_torch.sampling.fingerprint import digests_of
+from tem_torch.state import ChainState
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The result of `sample`.
+
+    Attributes:
+        samples: `(chain, draw, *event)`, or a dict of such tensors.
+        state: where the chains stopped; pass it to `sample` to carry on.
+        kernel: the kernel with every automatic setting filled in.
+        report: whether the run went well.
+    """
+
+    samples: Any
+    state: ChainState
+    kernel: Kernel
+    report: Report
+
+    def summary(self) -> Summary:
+        """Mean, sd, quantiles, effective sample size and split R-hat of each coordinate."""
+        return summarise(self.samples, self.report.nonfinite)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ data. It needs the `arviz` extra."""
+        return to_arviz(self.samples, self.report.nonfinite)
+
+    def __repr__(self) -> str:
+        return f"Run with samples of shape {describe_shape(self.samples)}\n{self.report}"
+
+
+@untraced
+def sample(
+    kernel: Kernel,
+    init: Position | ChainState,
+    num_samples: int = 1,
+    *,
+    warmup_steps: int | Literal["auto"] = "auto",
+    thin: int = 1,
+    seed: int | None = None,
+    args: tuple[Any, ...] = (),
+    chain_args: tuple[Any, ...] = (),
+    observe: Function | None = None,
+    compile: bool | Literal["auto"] = "auto",
+    progress: bool | None = None,
+    nonfinite: Literal["raise", "flag"] = "raise",
+    checkpoint: PathLike | None = None,
+    distributed: bool = False,
+    samples_device: torch.device | str | None = None,
+) -> Run:
+    """Run a batch of chains. Draw `i` is the state after `warmup_steps + (i + 1)·thin` steps.
+
+    Args:
+        kernel: the scheme and its settings.
+        init: `(chains, *event)`, a dict of such tensors, or a state to carry on from.
+        num_samples: draws a chain.
+        warmup_steps: steps before the first that counts. "auto" is 2000 if a step size or a
+            preconditioner is still to be learnt, and otherwise 0. From 50, those that a state has
+            learnt are learnt again.
+        thin: steps a draw.
+        seed: decides the noise. Without one, a state keeps its own, and a new start takes one
+            from torch's global generator.
+        args: passed to the potential or drift after `x` and `chain_args`.
+        chain_args: tensors with a row for each chain, passed after `x`.
+        observe: `observe(x)` is stored in place of `x`. It should have no side effects.
+        compile: "auto" compiles large jobs, and runs eagerly if that fails; True raises then.
+        progress: a progress bar; by default, only once a run has lasted some seconds.
+        nonfinite: "raise" a `DivergenceError`, or "flag" the chain and make its later draws NaN.
+        checkpoint: a file to save the run in as it goes, beside `<checkpoint>.draws`. The same
+            call, made again, carries on from it.
+        distributed: shard the chains over the ranks of `torch.distributed`. Every rank makes the
+            same call, with the whole batch, and gets the whole result.
+        samples_device: where the draws are kept; by default, where the chains run.
+    """
+    count, thin = whole_number("num_samples", num_samples, 1), whole_number("thin", thin, 1)
+    with driving(
+        kernel,
+        init,
+        count * thin,
+        thin=thin,
+        warmup_steps=warmup_steps,
+        seed=seed,
+        args=args,
+        chain_args=chain_args,
+        compile=compile,
+        progress=progress,
+        nonfinite=nonfinite,
+        distributed=distributed,
+    ) as driver:
+        group, start, flags = driver.group, driver.state, nonfinite == "flag"
+        observer = driver.observer("observe", observe)
+        with group.together():
+            draws = Draws(observer, group, len(start.nonfinite), count, flags, samples_device)
+        if checkpoint is not None:
+            digests = digests_of(
+                kernel,
+                start,
+                driver.all_steps,
+                num_samples=count,
+                thin=thin,
+                warmup_steps=driver.warmup_steps,
+                args=args,
+                chain_args=chain_args,
+                nonfinite=nonfinite,
+                observe=map_position(
+                    lambda part: part.new_empty(0, *part.shape[2:]), draws.samples
+                ),
+            )
+            driver.keep_in(checkpoint, draws, digests, seed)
+        tuned = bool(driver.settings.unlearnt(start))
+        del start
+        result = driver.run(draws.add)
+        draws.exchange()
+        if flags:
+            draws.blank(result.carry.failures() // thin)
+        failed = result.state.nonfinite
+        findings = (
+            check_draws(draws.samples, failed, tuned)
+            if has_one_law(driver.settings, driver.drift_fn)
+            else []
+        )
+        report = make_report(result, count * thin, driver.backend, findings, driver.findings)
+    return Run(draws.samples, result.state, filled_in(kernel, result.state), report)

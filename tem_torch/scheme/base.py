@@ -1,0 +1,84 @@
+"""A numerical scheme: the formula of a step, and what it needs from the rest of a run."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+
+from tem_torch.scheme.stats import CONTACT_STATS
+from tem_torch.scheme.step import Aux, StepContext, StepInputs, StepParams, StepResult
+
+# Beyond this step size times curvature, an Euler step lands farther out than it started.
+STABLE_H_LAMBDA = 2.0
+
+
+@dataclass(frozen=True)
+class Scheme(abc.ABC):
+    """Its methods are pure, and it holds no settings, so equal schemes share compiled code.
+
+    Attributes:
+        needs_potential: a plain drift will not do.
+        needs_energy: the potential is evaluated even where its gradient is given.
+        needs_noise: the temperature must be positive.
+        projects_state: the region confines the state. Otherwise it only bounds the moves.
+        differentiable: gradients can pass through a step.
+        tolerates_errors: where the user's function raises, a step gets a NaN force.
+        weak_order: the power of the step size in the bias on a smooth Gibbs measure, or None if
+            there is no bias.
+        target_acceptance: the rate that warm-up tunes the step size to, if steps can be rejected.
+        extra_normals: how many normals a step takes beyond those of its noise.
+        stats: the fields of `Stats` that a step counts.
+        region_caution: the automatic region is sized for a step this many times `euler_step`.
+        coarsest_h_lambda: a given step warns when `euler_step` times the curvature exceeds this.
+    """
+
+    needs_potential: ClassVar[bool] = False
+    needs_energy: ClassVar[bool] = False
+    needs_noise: ClassVar[bool] = False
+    projects_state: ClassVar[bool] = True
+    differentiable: ClassVar[bool] = True
+    tolerates_errors: ClassVar[bool] = False
+    weak_order: ClassVar[int | None] = 1
+    target_acceptance: ClassVar[float | None] = None
+    extra_normals: ClassVar[int] = 0
+    stats: ClassVar[tuple[str, ...]] = CONTACT_STATS
+    region_caution: ClassVar[float] = 1.0
+    coarsest_h_lambda: ClassVar[float] = STABLE_H_LAMBDA
+
+    @abc.abstractmethod
+    def step(
+        self, context: StepContext, x: torch.Tensor, aux: Aux, inputs: StepInputs
+    ) -> StepResult:
+        """One step of every chain, in torch operations that keep the chains apart."""
+
+    def init_aux(
+        self,
+        context: StepContext,
+        x: torch.Tensor,
+        stored: tuple[torch.Tensor, ...],
+        params: StepParams,
+        normals: Callable[[], torch.Tensor],
+    ) -> Aux:
+        """The auxiliary state that a call starts from.
+
+        `stored` is what the state holds of it, in the order of its fields, or () in a new state.
+        `normals()` draws normals that are independent of every step's.
+        """
+        return ()
+
+    def step_size_for(self, tolerance: float, stiffness: float, drift_size: float) -> float:
+        """The step with a bias of `tolerance`, from the largest mean curvature and mean `|b|`.
+
+        By default it is Euler's, which gives a Gaussian the variance `1 / (λ·(1 − hλ/2))`.
+        """
+        return 2 * tolerance / (1 + tolerance) / stiffness
+
+    def euler_step(self, step_size: float) -> float:
+        """The Euler step that is as stable as this scheme's `step_size`."""
+        return step_size
+
+    def compared_energy(self, aux: Aux) -> torch.Tensor | None:
+        """The energy whose differences decide a step, and so must not be lost to rounding."""
+        return None

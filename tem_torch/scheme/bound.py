@@ -1,0 +1,168 @@
+"""A kernel bound to one batch of chains and to the user's arguments."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from tem_torch._util.isolation import plain_arguments, plain_torch, steady_layers
+from tem_torch.diffusion import Geometry, covariance_of, is_diagonal
+from tem_torch.drift import DriftFn
+from tem_torch.errors import DivergenceError, name_chains
+from tem_torch.layout import Layout, describe_shape, has_values, tensors_of
+from tem_torch.noise import Noise, NoiseSource, Stream
+from tem_torch.scheme.carry import NEVER_FAILED, SKIPPED, Carry
+from tem_torch.scheme.schedule import Schedule, step_size_at
+from tem_torch.scheme.settings import Settings
+from tem_torch.scheme.stats import Stats
+from tem_torch.scheme.step import StepContext
+from tem_torch.state import ChainState
+from tem_torch.truncation.growth import GrowthBound
+from tem_torch.truncation.projections import BoxReflection, whole_space
+
+
+@contextlib.contextmanager
+def bound_drift(
+    settings: Settings, state: ChainState, args: Any = (), chain_args: Any = ()
+) -> Iterator[DriftFn]:
+    """The kernel's drift with its arguments, inside the context that sampling needs."""
+    for name, given in ("args", args), ("chain_args", chain_args):
+        if not isinstance(given, tuple | list):
+            raise TypeError(f"{name} must be a tuple, got {type(given).__name__}. Write (value,).")
+    like = tensors_of(state.position)[0]
+    for position, each in enumerate(chain_args):
+        if not all(getattr(part, "shape", ())[:1] == like.shape[:1] for part in tensors_of(each)):
+            raise ValueError(
+                f"chain_args[{position}] must be a tensor with a row for each of the {len(like)} "
+                f"chains, got {describe_shape(each)}. Pass what all chains share in args."
+            )
+    drift_fn = DriftFn(
+        settings.source,
+        Layout.of(state.position),
+        state.input_dtype,
+        batched=settings.batched,
+        args=plain_arguments(tuple(args), like),
+        chain_args=plain_arguments(tuple(chain_args), like),
+        needs_energy=settings.scheme.needs_energy,
+    )
+    with plain_torch(like.device), steady_layers(drift_fn.potential, drift_fn.given_drift, args):
+        yield drift_fn
+
+
+class BoundKernel:
+    """All that is needed to take steps from `state`, whose automatic settings must be filled in.
+
+    `noise` is the `stream`, unless a caller puts another source in its place.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        state: ChainState,
+        drift_fn: DriftFn,
+        *,
+        geometry: Geometry | None = None,
+        stream: Stream = Stream.STEPS,
+        first_chain: int = 0,
+    ) -> None:
+        self.settings, self.scheme, self.state = settings, settings.scheme, state
+        self.drift_fn, self.layout = drift_fn, drift_fn.layout
+        self.start = x = self.layout.flatten(state.position)
+        self.region = settings.region_in(state)
+        geometry = geometry or settings.geometry(state, x)
+        projection = self.region.projection(self.layout, x) if self.region else whole_space(x)
+        if isinstance(projection, BoxReflection):
+            _require_diagonal(geometry)
+        self.context = StepContext(
+            drift_fn.guarded if self.scheme.tolerates_errors else drift_fn,
+            geometry,
+            projection,
+            tuple(x.new_full((), constant) for constant in settings.constants),
+            can_sync=x.device.type == "cpu",
+        )
+        self.schedule = Schedule(
+            settings.step_size_in(state),
+            settings.temperature,
+            self.region,
+            x,
+            allow_zero_temperature=not self.scheme.needs_noise,
+        )
+        width = geometry.noise_width(self.layout.size) + self.scheme.extra_normals
+        self.stream = Noise(state.seed, len(x), width, x.dtype, x.device, stream, first_chain)
+        self.noise: NoiseSource = self.stream
+
+    def begin(self) -> Carry:
+        """The carry that the first step starts from."""
+        state, x = self.state, self.start
+        if state.step == 0:
+            self.check_growth_bound()
+        params = self.schedule.params_at(state.step)
+        aux = self.scheme.init_aux(self.context, x, state.aux, params, self._aux_normals)
+        failed_at = None
+        if not self.context.can_sync or state.nonfinite.any():
+            failed_at = torch.where(state.nonfinite, SKIPPED, NEVER_FAILED).int()
+        return Carry(x, aux, Stats(), failed_at)
+
+    def check_growth_bound(self) -> None:
+        if isinstance(self.region, GrowthBound) and has_values(self.start):
+            drift = self.context.force(torch.zeros_like(self.start)).drift
+            norm = torch.linalg.vector_norm(drift, dim=-1)
+            # Autograd through a norm gives NaN at exactly 0, which says nothing about b(0).
+            self.region.require_above("|b(0)|", norm.masked_fill(norm.isnan(), 0).max().item())
+
+    def _aux_normals(self) -> torch.Tensor:
+        return dataclasses.replace(self.stream, stream=Stream.AUX).draw(self.state.step)[0]
+
+    def zero_stats(self) -> Stats:
+        """All that the steps count, for a backend whose carry cannot change its form."""
+        reflects = isinstance(self.context.projection, BoxReflection) and self.scheme.projects_state
+        return Stats.zeros(self.scheme.stats + ("wall_kicks",) * reflects, self.start)
+
+    def state_after(self, carry: Carry, step: int, backend: str | None) -> ChainState:
+        failed_at = carry.failed_at
+        return dataclasses.replace(
+            self.state,
+            position=self.layout.unflatten(carry.position.detach().contiguous()),
+            step=step,
+            nonfinite=self.state.nonfinite if failed_at is None else failed_at < NEVER_FAILED,
+            backend=backend,
+            aux=tuple(part.detach().contiguous() for part in carry.aux),
+        )
+
+    def divergence(self, last_good: ChainState, failed: Carry) -> DivergenceError:
+        """The error for the earliest failure that `failed` records."""
+        first = failed.first_failure() or 0
+        culprits = failed.failures() == first
+        chains = culprits.nonzero().flatten().tolist()
+        size = failed.position[chains[0]].abs().max().item()
+        if self.settings.truncation is None and self.scheme.projects_state:
+            advice = 'Without a region the Euler step can blow up: use truncation="auto", or lower'
+        else:
+            advice = "Check that the energy and its gradient are finite there, or lower"
+        step = self.state.step + first
+        return DivergenceError(
+            f"Step {step} gave a non-finite value in {name_chains(culprits)}, from a state whose "
+            f"largest coordinate is {size:.3g} in size. {advice} "
+            f"step_size={step_size_at(self.schedule.step_size, step):g}. If the target has a "
+            'bounded support, give Box(low, high, support=True) or use MALA. With nonfinite="flag" '
+            "the other chains carry on. This error's .state is the last good state.",
+            last_good,
+            step,
+            chains,
+        )
+
+
+def _require_diagonal(geometry: Geometry) -> None:
+    noise_factor = geometry.noise_factor
+    if (
+        noise_factor is not None
+        and has_values(noise_factor)
+        and not is_diagonal(covariance_of(noise_factor))
+    ):
+        raise ValueError(
+            "Box(support=True) needs uncorrelated noise, because reflecting correlated noise at a "
+            "wall changes the target. Use a diagonal diffusion or preconditioner, or transform "
+            "the variables so that they are unbounded."
+        )

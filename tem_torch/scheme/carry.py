@@ -1,0 +1,78 @@
+"""What passes from step to step, and the bookkeeping that every scheme and backend shares."""
+
+import functools
+import math
+import operator
+from typing import NamedTuple
+
+import torch
+from torch.utils._pytree import tree_map
+
+from tem_torch.layout import has_values
+from tem_torch.scheme.base import Scheme
+from tem_torch.scheme.stats import Stats
+from tem_torch.scheme.step import Aux, StepContext, StepInputs
+
+NEVER_FAILED = 2**31 - 1
+SKIPPED = -1
+
+
+class Carry(NamedTuple):
+    """`failed_at` is the first step of the run that failed, or `NEVER_FAILED`, for each chain.
+
+    Eager runs leave it None until they need it.
+    """
+
+    position: torch.Tensor
+    aux: Aux
+    stats: Stats
+    failed_at: torch.Tensor | None = None
+
+    def failures(self) -> torch.Tensor:
+        if self.failed_at is not None:
+            return self.failed_at
+        return self.position.new_full(self.position.shape[:1], NEVER_FAILED, dtype=torch.int32)
+
+    def first_failure(self) -> int | None:
+        """The earliest step of this run that failed. Chains flagged before it are `SKIPPED`."""
+        if (failed_at := self.failed_at) is None or not has_values(failed_at):
+            return None
+        if (first := int(failed_at.min())) == SKIPPED:
+            first = int(failed_at.masked_fill(failed_at == SKIPPED, NEVER_FAILED).min())
+        return None if first == NEVER_FAILED else first
+
+
+def checked_step(
+    scheme: Scheme,
+    context: StepContext,
+    carry: Carry,
+    inputs: StepInputs,
+    index: torch.Tensor | int,
+) -> Carry:
+    """Step `index` of a run, or none if that is `SKIPPED`. A chain that fails stays put."""
+    result = scheme.step(context, carry.position, carry.aux, inputs)
+    checked = [each for each in result.must_be_finite if each is not None]
+    if not checked or (
+        context.can_sync
+        and carry.failed_at is None
+        and all(math.isfinite(each.sum().item()) for each in checked)
+    ):
+        return Carry(result.position, result.aux, carry.stats.plus(result.stats), carry.failed_at)
+
+    failed_at, live = carry.failures(), index != SKIPPED
+    fine = (failed_at != NEVER_FAILED) | (index == SKIPPED)
+    finite = functools.reduce(operator.and_, [each.abs() < math.inf for each in checked])
+    failed_at = torch.where(fine | finite, failed_at, index)
+
+    def chosen(new: torch.Tensor, old: torch.Tensor) -> torch.Tensor:
+        # Derived anew each time, because compiled code loads stored bools one by one.
+        status = failed_at if new.ndim == 1 else failed_at[:, None]
+        return torch.where((status == NEVER_FAILED) & live, new, old)
+
+    stats = result.stats.map(lambda count: chosen(count, count.new_zeros(())))
+    return Carry(
+        chosen(result.position, carry.position),
+        tree_map(chosen, result.aux, carry.aux),
+        carry.stats.plus(stats),
+        failed_at,
+    )

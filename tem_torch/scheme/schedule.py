@@ -1,0 +1,101 @@
+"""Step sizes, temperatures and radii, for any stretch of steps."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from tem_torch._util.checks import positive_number, real_tensor
+from tem_torch.scheme.step import StepParams
+from tem_torch.truncation.regions import Region
+
+StepSize = float | Callable[[int], float]
+Temperature = float | torch.Tensor | Callable[[int], Any]
+
+
+def checked_temperature(name: str, value: Any, allow_zero: bool) -> float | torch.Tensor:
+    if isinstance(value, float) and 0 < value < math.inf:
+        return value
+    temperature = real_tensor(name, value)
+    if temperature.ndim > 1:
+        raise ValueError(f"{name} must be a number or (chains,), got {tuple(temperature.shape)}.")
+    if (temperature < 0).any():
+        raise ValueError(f"{name} must not be negative, got {value!r}.")
+    if not allow_zero and (temperature == 0).any():
+        raise ValueError(
+            f"{name} must be positive for this kernel, got {value!r}. For gradient descent, use "
+            "TEM with temperature=0."
+        )
+    return temperature if temperature.ndim else temperature.item()
+
+
+def step_size_at(step_size: StepSize, step: int) -> float:
+    if callable(step_size):
+        return positive_number(f"step_size({step})", step_size(step))
+    return step_size
+
+
+def largest_step_size(step_size: StepSize, steps: range) -> float:
+    return max(step_size_at(step_size, step) for step in (steps if callable(step_size) else [0]))
+
+
+class Schedule:
+    """`temperature` is None for a drift, whose noise is `√h·Σ·ξ` in place of `√(2Th)·P^½·ξ`."""
+
+    def __init__(
+        self,
+        step_size: StepSize,
+        temperature: Temperature | None,
+        region: Region | None,
+        like: torch.Tensor,
+        allow_zero_temperature: bool = True,
+    ) -> None:
+        self.step_size = step_size
+        # Γ = 2T·P, so a diffusion Σ is the case T = ½ with Σ as the root of P.
+        self.temperature = 0.5 if temperature is None else temperature
+        self.region = region
+        self.chains, self.dtype, self.device = len(like), like.dtype, like.device
+        self.allow_zero_temperature = allow_zero_temperature
+        # The chains that parameters are wanted for.
+        self.rows = slice(None)
+        self.constant = not (callable(step_size) or callable(temperature))
+
+    def params(self, steps: Sequence[int]) -> StepParams:
+        """The parameters of these steps, stacked on a first axis."""
+        sizes = [step_size_at(self.step_size, step) for step in steps]
+        largest = torch.finfo(self.dtype).max
+        radii = [min(self.region.radius_at(h), largest) if self.region else largest for h in sizes]
+        temperatures = [self._temperature_at(step) for step in steps]
+        size, radius = torch.tensor([sizes, radii], dtype=torch.float64, device="cpu")
+        if all(isinstance(each, float) for each in temperatures):
+            temperature = size.new_tensor(temperatures)
+            noise_scale = (2 * temperature * size).sqrt()
+        else:
+            ones = size.new_ones(self.chains)
+            temperature = torch.stack([(ones * each)[self.rows, None] for each in temperatures])
+            noise_scale = (2 * temperature * size[:, None, None]).sqrt()
+        columns = size, temperature, noise_scale, radius
+        return StepParams(
+            *(column.to(self.dtype).to(self.device, non_blocking=True) for column in columns)
+        )
+
+    def params_at(self, step: int) -> StepParams:
+        return StepParams(*(column[0] for column in self.params([step])))
+
+    def _temperature_at(self, step: int) -> float | torch.Tensor:
+        value = self.temperature
+        if callable(value):
+            name = f"temperature({step})"
+            value = checked_temperature(name, value(step), self.allow_zero_temperature)
+        if isinstance(value, torch.Tensor) and len(value) != self.chains:
+            raise ValueError(
+                f"temperature has shape {tuple(value.shape)}, but there are {self.chains} chains. "
+                "Give one number, or one a chain."
+            )
+        return value
+
+
+def radius_of(region: Region, like: torch.Tensor, step_size: float = 1.0) -> torch.Tensor:
+    """The radius that a step would be given."""
+    return Schedule(step_size, None, region, like).params_at(0).radius

@@ -1,0 +1,110 @@
+"""A kernel's arguments, and their values once what a state has learnt is filled in."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+from tem_torch.diffusion import Geometry
+from tem_torch.drift import Function
+from tem_torch.layout import Layout
+from tem_torch.scheme.base import Scheme
+from tem_torch.scheme.schedule import StepSize, Temperature, radius_of, step_size_at
+from tem_torch.state import ChainState
+from tem_torch.truncation.regions import Box, Region
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """`source` is the user's drift, or the `GradientDrift` of their potential.
+
+    `constants` are the scheme's own settings, which reach it as `context.constants`. The other
+    fields are the checked arguments of `Kernel`.
+    """
+
+    kernel_name: str
+    scheme: Scheme
+    constants: tuple[float, ...]
+    source: Function
+    batched: bool
+    step_size: StepSize | Literal["auto"]
+    temperature: Temperature | None
+    preconditioner: torch.Tensor | str | None
+    diffusion: torch.Tensor | None
+    truncation: Region | Literal["auto"] | None
+    tolerance: float
+
+    @property
+    def has_potential(self) -> bool:
+        return self.diffusion is None
+
+    @property
+    def has_support(self) -> bool:
+        return isinstance(self.truncation, Box) and self.truncation.support
+
+    @property
+    def confines_state(self) -> bool:
+        """Whether states lie in the region. With any scheme, they lie in the target's support."""
+        return self.scheme.projects_state or self.has_support
+
+    @property
+    def learnt_form(self) -> str | None:
+        """The kind of preconditioner that warm-up is to learn, if any."""
+        return self.preconditioner if isinstance(self.preconditioner, str) else None
+
+    def adopt(self, state: ChainState) -> ChainState:
+        """Drop from `state` what another kind of kernel left in it."""
+        if state.kernel_name == self.kernel_name:
+            return state
+        return dataclasses.replace(
+            state, step_size=None, region=None, aux=(), kernel_name=self.kernel_name
+        )
+
+    def unlearnt(self, state: ChainState) -> list[str]:
+        """The settings that only a warm-up can fill in."""
+        wanted = {"diag": 1, "dense": 2}.get(self.learnt_form or "")
+        has = None if state.preconditioner is None else state.preconditioner.ndim
+        missing = [f'preconditioner="{self.preconditioner}"'] if wanted and wanted != has else []
+        if self.step_size == "auto" and (state.step_size is None or missing):
+            missing.insert(0, 'step_size="auto"')
+        return missing
+
+    def require_learnt(self, state: ChainState) -> None:
+        if missing := self.unlearnt(state):
+            raise ValueError(
+                f"{' and '.join(missing)} must be learnt in a warm-up, and this call has none. "
+                "Give a value, or call tt.sample with warmup_steps and use its run.kernel, which "
+                "has every automatic setting filled in."
+            )
+
+    def step_size_in(self, state: ChainState) -> StepSize:
+        self.require_learnt(state)
+        step_size = state.step_size if isinstance(self.step_size, str) else self.step_size
+        assert step_size is not None
+        return step_size
+
+    def region_in(self, state: ChainState) -> Region | None:
+        return state.region if isinstance(self.truncation, str) else self.truncation
+
+    def preconditioner_in(self, state: ChainState) -> torch.Tensor | None:
+        return state.preconditioner if isinstance(self.preconditioner, str) else self.preconditioner
+
+    def geometry(self, state: ChainState, like: torch.Tensor) -> Geometry:
+        if self.diffusion is not None:
+            return Geometry.diffusing(self.diffusion, like)
+        return Geometry.preconditioned(self.preconditioner_in(state), like)
+
+    def projected(self, state: ChainState, region: Region) -> ChainState:
+        """`X₀ = π(x₀)`, where the region confines the state."""
+        layout = Layout.of(state.position)
+        x = layout.flatten(state.position)
+        projection = region.projection(layout, x)
+        if not self.confines_state:
+            return state
+        step_size = (state.step_size or 1.0) if isinstance(self.step_size, str) else self.step_size
+        radius = radius_of(region, x, step_size_at(step_size, state.step))
+        if x.device.type == "cpu" and projection.holds(x, radius):
+            return state
+        x, _ = projection.confine(x, torch.zeros_like(x), radius)
+        return dataclasses.replace(state, position=layout.unflatten(x))

@@ -1,0 +1,1 @@
+"""Langevin steps inside training loops."""

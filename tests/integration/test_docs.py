@@ -1,0 +1,49 @@
+"""Runs the Python snippets of each page, in order, in one namespace a page."""
+
+import inspect
+import re
+import subprocess
+
+import pytest
+
+import tem_torch as tt
+
+from manual import ROOT, run_snippets, snippets
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_SNIPPETS = [page for page in PAGES if snippets(page.read_text("utf-8"))]
+RELEASED = "8aa5965"
+
+
+@pytest.mark.parametrize("page", WITH_SNIPPETS, ids=lambda page: page.name)
+def test_snippets_run_without_warnings(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_snippets(page.name, page.read_text("utf-8"))
+
+
+@pytest.mark.slow
+def test_the_released_manuals_snippets_run_unchanged(tmp_path, monkeypatch):
+    def git(*arguments):
+        done = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, encoding="utf-8")
+        return done.stdout if done.returncode == 0 else pytest.skip("the git history is absent")
+
+    monkeypatch.chdir(tmp_path)
+    pages = git("ls-tree", "--name-only", RELEASED, "README.md", "docs/").split()
+    # That page's snippet used hooks which it called private.
+    pages = [page for page in pages if page.endswith(".md") and page != "docs/architecture.md"]
+    assert len(pages) == 19
+    for page in pages:
+        run_snippets(page, git("show", f"{RELEASED}:{page}"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_relative_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    modules = [tt, *(value for name in tt.__all__ if inspect.ismodule(value := getattr(tt, name)))]
+    names = {name for module in modules for name in module.__all__}
+    assert {name for name in names if not re.search(rf"[`.]{name}\b", reference)} == set()

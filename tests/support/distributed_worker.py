@@ -1,0 +1,111 @@
+"""The calls that test_distributed.py compares. Under torchrun, each rank saves what it got."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+
+import tem_torch as tt
+from tem_torch.sampling.checkpoint import Checkpoint
+
+CHAINS = 7
+RANK = int(os.environ.get("RANK", "0"))
+X0 = {"a": torch.linspace(-3, 3, 2 * CHAINS).view(CHAINS, 2), "b": torch.zeros(CHAINS)}
+SHIFTS = torch.linspace(-1, 1, CHAINS)
+
+
+def energy(x, shift):
+    return ((x["a"] - shift[:, None]) ** 4).sum(-1) / 4 + x["b"] ** 2
+
+
+def described(run):
+    report = run.report
+    return {
+        "samples": run.samples,
+        "end": run.state.position,
+        "truncated": report.truncated_fraction,
+        "accepted": report.acceptance_rate,
+        "nonfinite": report.nonfinite,
+        "step_size": report.step_size,
+    }
+
+
+def fixed(distributed, Kernel=tt.LeimkuhlerMatthews, **options):
+    # The upper wall is within reach of the last chains alone.
+    region = tt.Box(-9, {"a": 3.0, "b": 9.0})
+    kernel = Kernel(energy, step_size=0.05, temperature=SHIFTS + 1.5, truncation=region)
+    options = {"chain_args": (SHIFTS,), "seed": 5, "distributed": distributed} | options
+    return described(tt.sample(kernel, X0, 40, thin=9, **options))
+
+
+def adapted(distributed, function=energy, **options):
+    kernel = tt.TEM(function, preconditioner="dense")
+    options |= {"chain_args": (SHIFTS,), "seed": 5, "distributed": distributed}
+    return described(tt.sample(kernel, X0, 50, thin=4, warmup_steps=400, **options))
+
+
+def estimated(distributed):
+    kernel = tt.MALA(energy, preconditioner="diag")
+    options = {"chain_args": (SHIFTS,), "seed": 5, "distributed": distributed}
+    found = tt.estimate(kernel, X0, lambda x: x["b"] ** 2, 3000, warmup_steps=200, **options)
+    return {"mean": found.mean, "stderr": found.stderr}
+
+
+def diverged(distributed):
+    x0 = {"a": X0["a"].index_fill(0, torch.tensor(6), 9.0), "b": X0["b"]}
+    kernel = tt.TEM(energy, step_size=0.05, truncation=None)
+    try:
+        tt.sample(kernel, x0, 10**6, chain_args=(SHIFTS,), seed=5, distributed=distributed)
+    except tt.DivergenceError as error:
+        return str(error), error.chains, error.state.step, error.state.position
+    return None
+
+
+def stopping_at(calls, rank=0):
+    count = iter(range(1, 10**9))
+
+    def stopping(x, shift):
+        if next(count) == calls and rank == RANK:
+            raise LookupError("no such record")
+        return energy(x, shift)
+
+    return stopping
+
+
+def error_of(function, *arguments, **options):
+    try:
+        function(*arguments, **options)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return None
+
+
+def main(folder):
+    warnings.simplefilter("ignore", tt.TruncationWarning)
+    Checkpoint.due = lambda _self: True
+    torch.manual_seed(RANK)
+    kernel = tt.TEM(lambda x: x**2, step_size=0.1)
+    results = {
+        "fixed": fixed(True),
+        "mala": fixed(True, tt.MALA),
+        "flagged": fixed(True, chain_args=(SHIFTS / (SHIFTS < 1),), nonfinite="flag"),
+        "unseeded": fixed(True, seed=None),
+        "adapted": adapted(True),
+        "estimated": estimated(True),
+        "diverged": diverged(True),
+        "raised in warm-up": error_of(adapted, True, stopping_at(1, rank=1)),
+        "raised later": error_of(
+            adapted, True, stopping_at(600, rank=1), checkpoint=folder / "from two"
+        ),
+        "resumed": adapted(True, checkpoint=folder / "from one"),
+        "resumed in warm-up": adapted(True, checkpoint=folder / "from one, early"),
+        "other starts": error_of(tt.sample, kernel, torch.randn(4), distributed=True),
+        "one chain": error_of(tt.sample, kernel, torch.zeros(1), distributed=True),
+    }
+    torch.save(results, folder / f"rank {RANK}")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
