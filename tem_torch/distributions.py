@@ -181,6 +181,7 @@ def _run_with_graph(bound: BoundKernel, steps: int) -> torch.Tensor:
     """The position after `steps`, with the errors and warnings that `sample` would give."""
     runner = Runner(bound, Backend("eager"))
     runner.advance_to(steps)
+    result = runner.result()
     with torch.no_grad():
-        make_report(runner.result(), steps, runner.backend, [])
+        make_report(result, steps, runner.backend, [])
     return runner.carry.position

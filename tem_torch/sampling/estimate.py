@@ -50,9 +50,7 @@ class Estimate:
 class _Sums:
     """Sums of the values over each piece of each chain, as (chains, pieces, values)."""
 
-    def __init__(
-        self, observer: Observer, group: SingleProcess, chains: int, draws: int, squared: bool
-    ) -> None:
+    def __init__(self, observer: Observer, group: SingleProcess, chains: int, draws: int) -> None:
         self.observer, self.layout = observer, Layout.of(observer.example)
         like = tensors_of(observer.example)[0]
         self.batched = chains < _ENOUGH_CHAINS
@@ -61,7 +59,7 @@ class _Sums:
         self.edges = [draws * piece // self.pieces for piece in range(self.pieces + 1)]
         dtype = summing_dtype(like.device)
         self.sums = like.new_zeros(chains, self.pieces, self.layout.size, dtype=dtype)
-        self.squares = torch.zeros_like(self.sums[:, 0]) if squared else None
+        self.squares = torch.zeros_like(self.sums[:, 0])
         self.group = group
         self.seen = self.piece = 0
 
@@ -69,8 +67,7 @@ class _Sums:
         values = self.layout.flatten(
             map_position(lambda each: each.to(self.sums), self.observer(draws))
         )
-        if self.squares is not None:
-            self.squares[self.group.rows] += values.square().sum(1)
+        self.squares[self.group.rows] += values.square().sum(1)
         while values.shape[1]:
             taken = min(values.shape[1], self.edges[self.piece + 1] - self.seen)
             self.sums[self.group.rows, self.piece] += values[:, :taken].sum(1)
@@ -98,7 +95,6 @@ class _Sums:
 
     def halves(self, finite: torch.Tensor) -> Halves:
         """After `result`. The two halves of a chain are given the mean of their variances."""
-        assert self.squares is not None
         self.group.fill_rows(self.squares)
         middle = self.pieces // 2
         sums = torch.stack([half.sum(1) for half in self.sums[finite].tensor_split([middle], 1)], 1)
@@ -152,13 +148,12 @@ def estimate(
         nonfinite=nonfinite,
         distributed=distributed,
     ) as driver:
-        checked = draws >= DRAWS_TO_TELL and has_one_law(driver.settings, driver.drift_fn)
         chains = len(driver.state.nonfinite)
-        sums = _Sums(driver.observer("f", f), driver.group, chains, draws, checked)
+        sums = _Sums(driver.observer("f", f), driver.group, chains, draws)
         result = driver.run(sums.add)
         finite = finite_chains(result.state.nonfinite, "estimate")
         mean, stderr, findings = sums.result(finite)
-        if checked:
+        if draws >= DRAWS_TO_TELL and has_one_law(driver.settings, driver.drift_fn):
             findings += check_averages(sums.halves(finite), sums.name)
         report = make_report(result, draws * thin, driver.backend, findings, driver.findings)
     values = [sums.layout.unflatten(each.to(result.bound.start)) for each in (mean, stderr)]

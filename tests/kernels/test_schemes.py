@@ -74,7 +74,7 @@ def stationary_second_moment(Kernel, h):
         x, moved = points, kernel.step(kernel.init(points), noise=noise)[0].position
     else:  # Less the half kick that it has had, the position is a Markov chain.
         x = points + math.sqrt(h / 2) * noise
-        state = dataclasses.replace(kernel.init(x), _memory=(noise,))
+        state = dataclasses.replace(kernel.init(x), aux=(noise,))
         moved = kernel.step(state, noise=0 * noise)[0].position
     cell = ((moved[:, 0] + 4) * 2000).clamp(0, 15_999.9)
     shares = torch.cat([1 - cell.frac(), cell.frac()]) * weights.repeat(2 * 16_001) / weights.sum()
