@@ -31,7 +31,7 @@ def test_the_released_manuals_snippets_run_unchanged(tmp_path, monkeypatch):
     pages = git("ls-tree", "--name-only", RELEASED, "README.md", "docs/").split()
     # That page's snippet used hooks which it called private.
     pages = [page for page in pages if page.endswith(".md") and page != "docs/architecture.md"]
-    assert len(pages) == 19
+    assert len(pages) == 20
     for page in pages:
         run_snippets(page, git("show", f"{RELEASED}:{page}"))
 
