@@ -179,7 +179,7 @@ class LangevinDistribution(Distribution):
 
 def _run_with_graph(bound: BoundKernel, steps: int) -> torch.Tensor:
     """The position after `steps`, with the errors and warnings that `sample` would give."""
-    runner = Runner(bound, Backend("eager"))
+    runner = Runner(bound, Backend(bound.drift_fn))
     runner.advance_to(steps)
     result = runner.result()
     with torch.no_grad():

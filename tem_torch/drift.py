@@ -1,5 +1,6 @@
 """The user's potential or drift as a function of the flat batch, with its output checked."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -186,6 +187,12 @@ class DriftFn:
         except tolerated:
             undefined = x.new_full((), math.nan)
             return Force(undefined.expand_as(x), undefined.expand(len(x)))
+
+    def with_potential(self, potential: Function | Distribution) -> "DriftFn":
+        """One that also gives the energy, which a run with `gradient=` may never ask for."""
+        other = copy.copy(self)
+        other.potential = potential
+        return other
 
     def _given_force(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
         """Without a graph, unless the function turns out to call autograd itself."""

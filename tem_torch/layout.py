@@ -28,6 +28,11 @@ def tensors_of(position: Any) -> list[Any]:
     return [position]
 
 
+def select_chains(chosen: torch.Tensor, new: torch.Tensor, old: torch.Tensor) -> torch.Tensor:
+    """The rows of `new` for the `chosen` chains, and those of `old` for the others."""
+    return torch.where(chosen.view(-1, *[1] * (new.ndim - 1)), new, old)
+
+
 def has_values(tensor: torch.Tensor) -> bool:
     """False for meta and fake tensors, which have a shape and nothing to check."""
     return not (tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor))

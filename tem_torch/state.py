@@ -31,6 +31,7 @@ class ChainState:
         seed: with `step`, it decides all the noise to come.
         nonfinite: a bool a chain; a flagged chain stays at its last finite position.
         backend: "eager" or "compiled" once the state has been run.
+        compiler: "native" or "inductor", if it was compiled.
         step_size: the step tuned for `step_size="auto"`.
         preconditioner: the matrix learnt for `preconditioner="diag"` or `"dense"`.
         region: the region chosen for `truncation="auto"`.
@@ -41,6 +42,7 @@ class ChainState:
     seed: int
     nonfinite: torch.Tensor
     backend: str | None = None
+    compiler: str | None = None
     step_size: float | None = None
     preconditioner: torch.Tensor | None = None
     region: Region | None = None
@@ -101,6 +103,7 @@ def encode_state(state: ChainState) -> dict[str, Any]:
         "seed": state.seed,
         "nonfinite": state.nonfinite,
         "backend": state.backend,
+        "compiler": state.compiler,
         "step_size": state.step_size,
         "preconditioner": state.preconditioner,
         "region": state.region and encode_region(state.region),
@@ -119,6 +122,7 @@ def decode_state(stored: dict[str, Any]) -> ChainState:
         seed=stored["seed"],
         nonfinite=stored["nonfinite"],
         backend=stored["backend"],
+        compiler=stored.get("compiler"),
         step_size=stored["step_size"],
         preconditioner=stored["preconditioner"],
         region=stored["region"] and decode_region(*stored["region"]),

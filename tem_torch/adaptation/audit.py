@@ -1,6 +1,5 @@
 """Tries the user's function in the bulk, for faults that give plausible, wrong samples."""
 
-import copy
 import math
 from typing import NamedTuple
 
@@ -30,8 +29,7 @@ def audit(settings: Settings, pilot: Pilot, draws: PilotDraws, note: Note) -> No
         and settings.has_potential
         and not settings.scheme.needs_energy
     ):
-        drift_fn = copy.copy(pilot.drift_fn)
-        drift_fn.potential = source.potential  # With gradient=, a run never asks for it.
+        drift_fn = pilot.drift_fn.with_potential(source.potential)
         count = min(len(pilot.x), _MOST_LINES)
         partners = torch.arange(1, count + 1, device=earlier.device) % len(earlier)
         way = earlier[partners].sub_(pilot.x[:count])

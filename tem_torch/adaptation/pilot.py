@@ -8,11 +8,13 @@ import torch
 
 from tem_torch.adaptation.safeguarded_euler import PilotAux, SafeguardedEuler, length
 from tem_torch.backends.choice import Backend
+from tem_torch.backends.stepper import Watch
 from tem_torch.diffusion import Geometry, transform
-from tem_torch.drift import DriftFn
+from tem_torch.layout import Position
 from tem_torch.noise import Noise, Stream
 from tem_torch.runtime.loop import Runner
 from tem_torch.scheme.bound import BoundKernel
+from tem_torch.scheme.observer import Observer
 from tem_torch.scheme.settings import Settings
 from tem_torch.scheme.step import StepContext
 from tem_torch.state import ChainState
@@ -66,9 +68,10 @@ class Pilot:
         self,
         settings: Settings,
         state: ChainState,
-        drift_fn: DriftFn,
+        backend: Backend,
         region: Region | None = None,
     ) -> None:
+        self._backend, drift_fn = backend, backend.drift_fn
         x = drift_fn.layout.flatten(state.position)
         self.drift_fn, self.region, self.geometry = drift_fn, region, settings.geometry(state, x)
         self._settings = dataclasses.replace(
@@ -123,9 +126,16 @@ class Pilot:
         first, runner = self.steps_taken, self._runner(temperature, largest)
         stops = range(first + steps, first + int((1 - _KEPT_SHARE) * steps), -stride)[::-1]
         positions, forces = self.x.new_empty(2, len(stops), len(chains), self.x.shape[1])
-        for slot, stop in enumerate(stops):
-            self._advance(runner, stop)
-            positions[slot], forces[slot] = self.x[chains], self.force[chains]
+        filled = 0
+
+        def keep(position: Position, force: torch.Tensor) -> None:
+            nonlocal filled
+            slots, filled = slice(filled, filled + force.shape[1]), filled + force.shape[1]
+            positions[slots] = self.drift_fn.layout.flatten(position)[chains].transpose(0, 1)
+            forces[slots] = force[chains].transpose(0, 1)
+
+        runner.advance_to(stops.start - 1)
+        self._advance(runner, first + steps, thin=stride, sink=keep)
         return PilotDraws(positions, forces, temperature.expand(len(self.x), 1)[chains])
 
     def probe_noise(self, rows: int) -> torch.Tensor:
@@ -163,10 +173,11 @@ class Pilot:
         bound = BoundKernel(
             settings, state, self.drift_fn, geometry=self.geometry, stream=Stream.PILOT
         )
-        return Runner(bound, Backend("eager"), raises=False)
+        watch = Watch(Observer("", None, bound.layout, state.position), ("force",))
+        return Runner(bound, self._backend, watch=watch, raises=False)
 
-    def _advance(self, runner: Runner, step: int) -> None:
-        runner.advance_to(step)
+    def _advance(self, runner: Runner, step: int, **keeping: Any) -> None:
+        runner.advance_to(step, **keeping)
         self.x, (self.force, self.size, _), stats, _ = runner.carry
         self.steps_taken = step
         self.touched = self.touched or (stats.truncated is not None and bool(stats.truncated.any()))

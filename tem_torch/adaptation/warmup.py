@@ -19,7 +19,6 @@ from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.adaptation.safeguarded_euler import LARGEST_STEP
 from tem_torch.backends.choice import Backend
 from tem_torch.diffusion import Geometry
-from tem_torch.drift import DriftFn
 from tem_torch.errors import ConvergenceWarning, Note
 from tem_torch.runtime.loop import Runner
 from tem_torch.scheme.bound import BoundKernel
@@ -52,7 +51,7 @@ class Warmup:
     def __init__(
         self,
         settings: Settings,
-        drift_fn: DriftFn,
+        backend: Backend,
         state: ChainState,
         length: int,
         *,
@@ -60,7 +59,8 @@ class Warmup:
         note: Note,
         progress: Callable[[int], object],
     ) -> None:
-        self.settings, self.scheme = settings, settings.scheme
+        self.settings, self.scheme, self.backend = settings, settings.scheme, backend
+        drift_fn = backend.drift_fn
         self.drift_fn, self.layout, self.state, self.length = (
             drift_fn,
             drift_fn.layout,
@@ -78,7 +78,7 @@ class Warmup:
         self.schedule = Schedule(1.0, self.settings.temperature, None, x)
         self.matrix = torch.ones(x.shape[1], dtype=torch.float64, device="cpu")
         unscaled = dataclasses.replace(state, preconditioner=None)
-        self.pilot = Pilot(settings, unscaled, drift_fn, self._boundary())
+        self.pilot = Pilot(settings, unscaled, backend, self._boundary())
         self._temperature()
 
     def run(
@@ -200,7 +200,7 @@ class Warmup:
         for _ in range(_ACCEPTANCE_WINDOWS):
             assert state.step_size is not None
             bound = BoundKernel(self.settings, state, self.drift_fn)
-            runner = Runner(bound, Backend("eager"), raises=self.raises, progress=self.progress)
+            runner = Runner(bound, self.backend, raises=self.raises, progress=self.progress)
             runner.advance_to(state.step + steps)
             result = runner.result()
             accepted = result.carry.stats.accepted
@@ -212,7 +212,9 @@ class Warmup:
             # The first windows home in, and the later ones are averaged.
             step = math.exp(fmean(tried[_ACCEPTANCE_WINDOWS // 3 :] or tried[-1:]))
             step = min(step, 1.0) if isinstance(self.settings.truncation, GrowthBound) else step
-            state = dataclasses.replace(result.state, step_size=step, backend=state.backend)
+            state = dataclasses.replace(
+                result.state, step_size=step, backend=state.backend, compiler=state.compiler
+            )
         return state
 
     def _check_equilibrium(self, draws: PilotDraws, probe: BulkProbe) -> None:

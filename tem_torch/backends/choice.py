@@ -1,130 +1,181 @@
-"""Chooses between eager and compiled steps, from the size of the job alone."""
+"""Chooses between eager steps, native code and Inductor, from the size of the job alone."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import torch
-from torch.overrides import TorchFunctionMode
 
-from tem_torch._util.isolation import uncompiled
+from tem_torch.backends import costs
+from tem_torch.backends.capture import Captured, capture_drift, records_itself
+from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.eager import EagerStepper
-from tem_torch.backends.stepper import Stepper
+from tem_torch.backends.stepper import Stepper, Watch
 from tem_torch.drift import DriftFn
-from tem_torch.layout import Position, tensors_of
+from tem_torch.errors import warn
 from tem_torch.scheme.bound import BoundKernel
+from tem_torch.state import ChainState
 
-# A model of an eager step's cost, in nanoseconds: a price for each operation and each element.
-_OPERATION, _ELEMENT = 3800, 0.2
-# From 32 MB, the C library maps each tensor afresh, and page faults set the price of an element.
-_MAPPED_ELEMENTS, _MAPPED_ELEMENT = 2**23, 1.5
-# What a step adds to the user's function, as operations on the state.
-_STEP_OPERATIONS = 14
-# Loading the compiler and a cached graph. A job is compiled if running it eagerly costs as much.
-_WORTH_COMPILING = 4.5e9
-# Shorter jobs are judged by the state's size alone, and so do not pay for a trial evaluation.
-_FEWEST_METERED_STEPS = 1000
+Compile = bool | Literal["auto", "native", "inductor"]
+
+_COMPILERS = ("native", "inductor")
 _RESUMED = "a resumed run keeps its state's backend"
+_TOO_SMALL = "the job is too small to repay compiling"
+FAILED = "compiling failed"
 
 
-def _operation_cost(elements: int) -> float:
-    return _OPERATION + elements * (_ELEMENT if elements < _MAPPED_ELEMENTS else _MAPPED_ELEMENT)
-
-
-class _Meter(TorchFunctionMode):
-    """Adds up the modelled cost of the operations that run under it."""
-
-    cost = 0.0
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        result = function(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor):
-            sizes = [each.numel() for each in (result, *args) if isinstance(each, torch.Tensor)]
-            self.cost += _operation_cost(max(sizes))
-        return result
-
-
-def evaluation_cost(drift_fn: DriftFn, x: torch.Tensor) -> float:
-    """The modelled cost of the user's function, from the operations of one call at `x`."""
-    with uncompiled(), _Meter() as meter:
-        drift_fn(x)
-    # The meter does not see autograd's backward pass, which costs about twice the forward one.
-    return float(meter.cost) * (3 if drift_fn.given_drift is None else 1)
-
-
-def worth_compiling(steps: int, elements: int, function_cost: Callable[[], float]) -> bool:
-    step = _STEP_OPERATIONS * _operation_cost(elements)
-    if steps >= _FEWEST_METERED_STEPS and steps * step < _WORTH_COMPILING:
-        step += function_cost()
-    return steps * step >= _WORTH_COMPILING
-
-
-@dataclass
 class Backend:
-    """`reason` says why a run is eager. A failure to compile is fatal only if `required`."""
+    """How the steps of one call are taken: by `compiler`, or eagerly for `reason`.
 
-    name: str
-    reason: str | None = None
-    required: bool = False
+    `drift_fn` is the one to bind, which for native code evaluates that code.
+    """
+
+    def __init__(self, drift_fn: DriftFn, reason: str | None = None) -> None:
+        self.drift_fn = self._plain = drift_fn
+        self.compiler: str | None = None
+        self.reason = reason
+        self._compile: Compile = False
+        self._captured: Captured | None = None
+        self._eager_cost = 0.0
+
+    @property
+    def name(self) -> str:
+        return "compiled" if self.compiler else "eager"
 
     @classmethod
     def choose(
         cls,
         compile: object,
-        resumed: str | None,
+        drift_fn: DriftFn,
+        state: ChainState,
         steps: int,
-        elements: int,
-        function_cost: Callable[[], float] = lambda: 0.0,
+        *,
+        gradients: float = 1,
+        calls: int = 1,
+        rows: slice = slice(None),
     ) -> "Backend":
-        if compile is True:
-            return cls("compiled", required=True)
-        if compile is False:
-            return cls("eager", "compile=False")
-        if compile != "auto":
-            raise ValueError(f'compile must be True, False or "auto", got {compile!r}.')
-        if resumed == "eager":
-            return cls("eager", _RESUMED)
-        if resumed == "compiled" or worth_compiling(steps, elements, function_cost):
-            return cls("compiled")
-        return cls("eager", "the job is too small to repay compiling")
+        """For `steps` of that many `gradients` each, in a call that is made `calls` times.
 
-    @classmethod
-    def for_batch(cls, compile: object, steps: int, position: Position) -> "Backend":
-        return cls.choose(compile, None, steps, sum(part.numel() for part in tensors_of(position)))
+        `drift_fn` serves the `rows` of the state.
+        """
+        if not (isinstance(compile, bool) or compile in ("auto", *_COMPILERS)):
+            raise ValueError(
+                f'compile must be True, False, "auto", "native" or "inductor", got {compile!r}.'
+            )
+        backend, x = cls(drift_fn), drift_fn.layout.flatten(state.position)
+        backend._compile = compile  # type: ignore[assignment]
+        if compile is False or (compile == "auto" and state.backend == "eager"):
+            backend.reason = _RESUMED if compile else "compile=False"
+            return backend
+        # A model is recorded even to run eagerly, which takes about as long as compiling it.
+        wanted = compile != "auto" or state.backend == "compiled"
+        eager_is_free = not (wanted or records_itself(drift_fn))
+        backend._eager_cost = steps * gradients * costs.least_step_cost(x.numel())
+        if eager_is_free and calls * backend._eager_cost < costs.WORTH_RECORDING:
+            backend.reason = _TOO_SMALL
+            return backend
+        if not backend._capture(x[rows]):
+            return backend
+        assert backend._captured is not None
+        cost = costs.costs_of(backend._captured, len(x), gradients)
+        backend._eager_cost = steps * cost.eager
+        fits = x.device.type == "cpu" and cost.native < cost.eager
+        native = steps * cost.native + cost.native_setting_up + cost.native_compiling / calls
+        options = ["native"] if fits and (not eager_is_free or native < steps * cost.eager) else []
+        if wanted or (
+            steps * cost.eager >= costs.INDUCTOR_COMPILING and not records_itself(drift_fn)
+        ):
+            saved = steps * (cost.native - costs.INDUCTOR_SHARE * cost.eager)
+            options.insert(0 if saved > costs.INDUCTOR_COMPILING else 1, "inductor")
+        if wanted and x.device.type == "cpu" and "native" not in options:
+            options.append("native")
+        if compile in _COMPILERS:
+            options = [str(compile)]
+        elif state.compiler:
+            options.sort(key=lambda name: name != state.compiler)
+        backend._start(options)
+        return backend
 
-    def keep(self, resumed: str | None) -> None:
+    def keep(self, state: ChainState, rows: slice) -> None:
         """Go on with a checkpoint's backend, whatever was asked for, so that draws stay exact."""
-        if resumed not in (None, self.name):
-            self.name, self.reason = str(resumed), _RESUMED if resumed == "eager" else None
+        if state.backend == "eager" and self.compiler:
+            self.go_eager(_RESUMED)
+        elif state.backend == "compiled" and (
+            not self.compiler or state.compiler not in (None, self.compiler)
+        ):
+            other = Backend.choose("auto", self._plain, state, 1, rows=rows)
+            vars(self).update(vars(other), _compile=self._compile, _eager_cost=self._eager_cost)
 
-    def stepper(self, bound: BoundKernel) -> Stepper:
-        if self.name == "eager":
-            return EagerStepper(bound)
+    def stepper(self, bound: BoundKernel, watch: Watch) -> Stepper:
+        try:
+            if self.compiler == "native":
+                from tem_torch.backends.native.stepper import NativeStepper
+
+                return NativeStepper(bound, watch)
+            if self.compiler == "inductor":
+                return self._inductor_stepper(bound, watch)
+        except NotCompilable as error:
+            self._fail(error)
+        return EagerStepper(bound, watch)
+
+    def go_eager(self, reason: str) -> None:
+        self.compiler, self.reason, self.drift_fn = None, reason, self._plain
+
+    def _capture(self, x: torch.Tensor) -> bool:
+        try:
+            self._captured = capture_drift(self._plain, x)
+        except NotCompilable as error:
+            self._fail(error)
+        except Exception as error:
+            self._plain(x)  # A mistake in the user's code is raised here, as it is.
+            self._fail(error)
+        return self._captured is not None
+
+    def _start(self, options: list[str]) -> None:
+        """With the first of these compilers that takes the function."""
+        self.reason, failure = _TOO_SMALL, None
+        for name in options:
+            if name == "native":
+                from tem_torch.backends.native.stepper import NativeDrift
+
+                assert self._captured is not None
+                try:
+                    self.drift_fn = NativeDrift(self._plain, self._captured)
+                except Exception as error:  # A fault of the compiler's must not end a run either.
+                    failure = error
+                    continue
+                self._captured = None  # It holds the results of the recorded call.
+            self.compiler, self.reason = name, None
+            return
+        if failure:
+            self._fail(failure)
+
+    def _inductor_stepper(self, bound: BoundKernel, watch: Watch) -> Stepper:
         carry = bound.begin()
+        assert self._captured is not None
         try:
             from tem_torch.backends.inductor.stepper import InductorStepper
 
             # The compiler's notices about its own internals are nothing that a user can act on.
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return InductorStepper(bound, carry)
-        except Exception as error:  # Dynamo and Inductor raise many kinds.
-            failure = error
-        # A mistake in the user's code is raised here, and so is not blamed on compiling.
-        bound.drift_fn(bound.start)
-        self.name, self.reason = "eager", f"compiling failed: {_brief(failure)}"
-        if self.required:
+                return InductorStepper(bound, watch, self._captured, carry)
+        except Exception as error:  # Inductor raises many kinds.
+            raise NotCompilable(_brief(error)) from error
+
+    def _fail(self, error: Exception) -> None:
+        self.go_eager(f"{FAILED}: {_brief(error)}")
+        if self._compile not in ("auto", False):
             raise RuntimeError(
-                f'compile=True, but {self.reason}. Use compile="auto" or False to run eagerly.'
-            ) from failure
-        return EagerStepper(bound)
+                f'compile={self._compile!r}, but {self.reason}. Use compile="auto" or False to run '
+                "eagerly."
+            ) from error
+        if self._eager_cost >= costs.INDUCTOR_COMPILING:
+            warn(
+                f"This long run takes eager steps, which are several times slower, because "
+                f"{self.reason}. Pass compile=False to silence this."
+            )
 
 
 def _brief(error: Exception) -> str:
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-    explained = [line for line in lines[1:3] if line.startswith("Explanation")]
-    text = " ".join([*lines[:1], *explained]).rstrip(".")[:300]
-    return text or type(error).__name__
+    return lines[0].rstrip(".")[:400] if lines else type(error).__name__

@@ -5,22 +5,22 @@ from collections.abc import Iterable
 
 import torch
 
-from tem_torch.backends.stepper import chunk_length
+from tem_torch.backends.stepper import Kept, Watch, steps_of_noise
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import Carry, checked_step
 from tem_torch.scheme.step import StepInputs
 
 
 class EagerStepper:
-    def __init__(self, bound: BoundKernel) -> None:
-        self.bound = bound
-        self.chunk = chunk_length(bound)
+    def __init__(self, bound: BoundKernel, watch: Watch) -> None:
+        self.bound, self.watch = bound, watch
+        self.chunk = steps_of_noise(bound)
         self._fixed_params = bound.schedule.params_at(0) if bound.schedule.constant else None
 
     def begin(self) -> Carry:
         return self.bound.begin()
 
-    def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, list[torch.Tensor]]:
+    def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
         bound, kept = self.bound, []
         normals = bound.noise.draw(steps.start, len(steps)).unbind()
         params: Iterable[tuple[torch.Tensor, ...]]
@@ -34,5 +34,5 @@ class EagerStepper:
                 bound.scheme, bound.context, carry, inputs, step - bound.state.step
             )
             if step in keep:
-                kept.append(carry.position)
-        return carry, kept
+                kept.append(self.watch.parts(carry))
+        return carry, self.watch.kept(kept)

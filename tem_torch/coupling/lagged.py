@@ -8,13 +8,13 @@ import contextlib
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import torch
 
 from tem_torch._util.checks import positive_number, whole_number
 from tem_torch._util.memory import require_room
-from tem_torch.backends.choice import Backend
+from tem_torch.backends.choice import Backend, Compile
 from tem_torch.coupling.mixed import MixedCoupling, meeting_times, steps_apart, with_partners
 from tem_torch.coupling.scheme import paired
 from tem_torch.drift import Function
@@ -25,8 +25,7 @@ from tem_torch.noise import resolve_seed
 from tem_torch.results.convergence import mean_and_stderr
 from tem_torch.results.report import make_report
 from tem_torch.runtime.loop import Runner
-from tem_torch.sampling.observer import FlatObserver
-from tem_torch.sampling.resolve import require_constant, resolve_kernel
+from tem_torch.sampling.resolve import FlatObserver, require_constant, resolve_kernel
 from tem_torch.scheme.bound import BoundKernel, bound_drift
 from tem_torch.state import ChainState
 
@@ -114,7 +113,7 @@ def convergence_bound(
     max_steps: int | None = None,
     seed: int | None = None,
     args: tuple[Any, ...] = (),
-    compile: bool | Literal["auto"] = "auto",
+    compile: Compile = "auto",
 ) -> ConvergenceBound:
     """Bound `W1(law of X_k, the chain's invariant law)` by `E Σⱼ |X_{k+(j+1)·lag} − Y_{k+j·lag}|`.
 
@@ -178,7 +177,7 @@ def unbiased_estimate(
     max_steps: int | None = None,
     seed: int | None = None,
     args: tuple[Any, ...] = (),
-    compile: bool | Literal["auto"] = "auto",
+    compile: Compile = "auto",
 ) -> UnbiasedEstimate:
     """`E f` under the chain's invariant law, with no bias from where the chains start.
 
@@ -291,9 +290,10 @@ def _lagged_pairs(
             f"init starts {count} pairs, and an error bar needs at least {_FEWEST_PAIRS}; some "
             "hundreds are better. Repeat its rows."
         )
-    # With a good lag pairs take a few lags to meet, and a coupled step is the work of several.
-    backend = Backend.for_batch(compile, 4 * min(lag + limit, 4 * lag), x0)
-    with bound_drift(settings, start, args) as drift_fn:
+    with bound_drift(settings, start, args) as plain:
+        # With a good lag, pairs take a few lags to meet.
+        backend = Backend.choose(compile, plain, start, min(lag + limit, 4 * lag), gradients=4)
+        drift_fn = backend.drift_fn
         # The head start is taken by pairs that have already met, which saves a compilation.
         ahead = Runner(
             BoundKernel(settings, with_partners(start, start.position), drift_fn), backend

@@ -3,13 +3,13 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import torch
 
 from tem_torch._util.checks import real_number, whole_number
 from tem_torch.adaptation.region.choose import with_region
-from tem_torch.backends.choice import Backend
+from tem_torch.backends.choice import Backend, Compile
 from tem_torch.coupling.scheme import paired
 from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
 from tem_torch.kernels.euler import EulerKernel
@@ -123,7 +123,7 @@ class MixedCoupling:
         *,
         args: tuple[Any, ...] = (),
         chain_args: tuple[Any, ...] = (),
-        compile: bool | Literal["auto"] = "auto",
+        compile: Compile = "auto",
     ) -> CoupledState:
         """Take `num_steps` steps. The other arguments are those of `tt.sample`."""
         if not isinstance(state, CoupledState):
@@ -138,8 +138,10 @@ class MixedCoupling:
                 partners = dataclasses.replace(chains, position=state.y)
                 partners = settings.projected(partners, chains.region)
                 chains = with_partners(chains, partners.position)
-            backend = Backend.for_batch(compile, len(steps), state.x)
-            bound = BoundKernel(paired(settings, self.R, self.m), chains, drift_fn)
+            # Pairs are often run in stretches of any length, and each is judged by itself.
+            unrun = dataclasses.replace(chains, backend=None)
+            backend = Backend.choose(compile, drift_fn, unrun, len(steps), gradients=2)
+            bound = BoundKernel(paired(settings, self.R, self.m), chains, backend.drift_fn)
             runner = Runner(bound, backend)
             runner.advance_to(steps.stop)
             apart = state._steps_apart + steps_apart(runner.carry)

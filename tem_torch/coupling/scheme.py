@@ -64,6 +64,9 @@ class CoupledScheme(Scheme):
             first.must_be_finite + second.must_be_finite,
         )
 
+    def gradients_per_step(self, constants: tuple[float, ...]) -> float:
+        return 2
+
     def init_aux(
         self,
         context: StepContext,

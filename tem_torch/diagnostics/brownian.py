@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 
 import torch
 
+from tem_torch.backends.choice import Backend
 from tem_torch.noise import Noise
 from tem_torch.runtime.loop import Runner
+from tem_torch.scheme.bound import BoundKernel
 
 
 class _Tap:
@@ -40,38 +42,41 @@ class _Sums:
         head = min(-steps.start % self.ratio, len(steps))
         whole = (len(steps) - head) // self.ratio
         tail = head + whole * self.ratio
-        # Summing runs several times faster with the axes in the order that they have in memory.
-        axes = (0, 2, 1) if normals.stride(1) < normals.stride(2) else (0, 1, 2)
-        stored = normals.permute(axes)
-        sums = stored[head:tail].unflatten(0, (whole, self.ratio)).sum(1)
+        sums = normals[head:tail].unflatten(0, (whole, self.ratio)).sum(1)
         if head:
-            self._unfinished = self._unfinished + stored[:head].sum(0, keepdim=True)
+            self._unfinished = self._unfinished + normals[:head].sum(0, keepdim=True)
             if (steps.start + head) % self.ratio == 0:
                 sums = torch.cat([self._unfinished, sums])
         if tail < len(steps):
-            self._unfinished = stored[tail:].sum(0, keepdim=True)
+            self._unfinished = normals[tail:].sum(0, keepdim=True)
         self._first = steps.start // self.ratio
-        self._finished = sums.permute(axes) / math.sqrt(self.ratio)
+        self._finished: torch.Tensor = sums / math.sqrt(self.ratio)
 
     def draw(self, first_step: int, steps: int, **layout: Any) -> torch.Tensor:
-        # Compiled code is tied to the strides of a true draw, so one is made and overwritten.
+        if (first_step, steps) == (self._first, len(self._finished)) and not layout:
+            return self._finished
+        # Inductor's blocks reach beyond these steps, and are tied to the strides of a true draw.
         normals = self._noise.draw(first_step, steps, **layout)
         normals.narrow(0, self._first - first_step, len(self._finished)).copy_(self._finished)
         return normals
 
 
 class SharedPath:
-    """Runners from step 0, of which `coarse[i]` takes one step for `ratios[i]` of `fine`'s."""
+    """Runs from step 0, of which `coarse[i]` takes one step for `ratios[i]` of `fine`'s."""
 
-    def __init__(self, fine: Runner, coarse: Sequence[Runner], ratios: Sequence[int]) -> None:
-        self._fine, self._tap = fine, _Tap(fine.bound.stream)
-        self._coarse = [
-            (runner, _Sums(runner.bound.stream, ratio))
-            for runner, ratio in zip(coarse, ratios, strict=True)
-        ]
-        fine.bound.noise = self._tap
-        for runner, sums in self._coarse:
-            runner.bound.noise = sums
+    def __init__(
+        self,
+        fine: BoundKernel,
+        coarse: Sequence[BoundKernel],
+        ratios: Sequence[int],
+        backend: Backend,
+    ) -> None:
+        fine.noise = self._tap = _Tap(fine.stream)
+        sums = [_Sums(bound.stream, ratio) for bound, ratio in zip(coarse, ratios, strict=True)]
+        for bound, noise in zip(coarse, sums, strict=True):
+            bound.noise = noise
+        self.runners = [Runner(bound, backend) for bound in (fine, *coarse)]
+        self._fine, self._coarse = self.runners[0], list(zip(self.runners[1:], sums, strict=True))
 
     def advance_to(self, fine_step: int) -> None:
         while steps := self._fine.next_chunk(fine_step):

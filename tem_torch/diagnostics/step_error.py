@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 
 from tem_torch._util.checks import positive_number, whole_number
-from tem_torch.backends.choice import Backend
+from tem_torch.backends.choice import Backend, Compile
 from tem_torch.diagnostics.brownian import SharedPath
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, Finding
@@ -19,9 +19,13 @@ from tem_torch.layout import Position
 from tem_torch.noise import resolve_seed
 from tem_torch.results.convergence import is_trend, mean_and_stderr
 from tem_torch.results.report import make_report
-from tem_torch.runtime.loop import Runner
-from tem_torch.sampling.observer import FlatObserver
-from tem_torch.sampling.resolve import float64_kernel, require_constant, resolve_kernel, to_float64
+from tem_torch.sampling.resolve import (
+    FlatObserver,
+    float64_kernel,
+    require_constant,
+    resolve_kernel,
+    to_float64,
+)
 from tem_torch.scheme.bound import BoundKernel, bound_drift
 from tem_torch.scheme.carry import NEVER_FAILED
 from tem_torch.state import ChainState
@@ -88,7 +92,7 @@ def strong_error(
     *,
     num_times: int = 64,
     args: tuple[Any, ...] = (),
-    compile: bool | Literal["auto"] = "auto",
+    compile: Compile = "auto",
 ) -> StrongError:
     """`E|X_T^h − X_T^ref|` for each step size `h`, with one Brownian path a chain, in float64.
 
@@ -117,8 +121,8 @@ def strong_error(
     kernel = _unadjusted(checked_kernel(kernel).replace(step_size=max(sizes)), "strong_error")
     x0, args, seed = to_float64(x0), to_float64(args), resolve_seed(seed)
     kernel, x0 = resolve_kernel(float64_kernel(kernel, x0, args), x0, seed, args)
-    with _runners(kernel, x0, [reference, *sizes], total, seed, args, compile) as (fine, *coarse):
-        path, means = SharedPath(fine, coarse, ratios), []
+    with _shared_path(kernel, x0, [reference, *sizes], total, seed, args, compile) as path:
+        (fine, *coarse), means = path.runners, []
         for stop in stops:
             path.advance_to(stop)
             gaps = [(runner.carry.position - fine.carry.position).norm(dim=-1) for runner in coarse]
@@ -141,7 +145,7 @@ def step_bias(
     thin: int | Literal["auto"] = "auto",
     seed: int | None = None,
     args: tuple[Any, ...] = (),
-    compile: bool | Literal["auto"] = "auto",
+    compile: Compile = "auto",
 ) -> StepBias:
     """The bias in the stationary `E f`, from chains at `h` and `h/2` that share their noise.
 
@@ -164,9 +168,9 @@ def step_bias(
     assert isinstance(kernel.step_size, float)
     sizes, stops = [kernel.step_size / 2, kernel.step_size], range(thin, steps + 1, thin)
 
-    with _runners(kernel, x0, sizes, 2 * (warmup + steps), seed, args, compile) as runners:
-        fine, coarse = runners
-        observer, path = FlatObserver(f, fine.bound), SharedPath(fine, [coarse], [2])
+    with _shared_path(kernel, x0, sizes, 2 * (warmup + steps), seed, args, compile) as path:
+        fine, coarse = runners = path.runners
+        observer = FlatObserver(f, fine.bound)
         path.advance_to(2 * warmup)
         coarse.reset_stats()
         halves = []
@@ -210,7 +214,7 @@ def _unadjusted(kernel: Kernel, call: str) -> Kernel:
 
 
 @contextlib.contextmanager
-def _runners(
+def _shared_path(
     kernel: Kernel,
     x0: Position,
     sizes: Sequence[float],
@@ -218,18 +222,17 @@ def _runners(
     seed: int,
     args: tuple[Any, ...],
     compile: object,
-) -> Iterator[list[Runner]]:
-    """A runner for each step size. `steps` is the length of the longest."""
+) -> Iterator[SharedPath]:
+    """Of runs with these step sizes, the finest first. `steps` is the length of that one."""
     if steps >= NEVER_FAILED:
         raise ValueError(f"The finest path would take {steps:,} steps; the limit is 2**31.")
     kernels = [kernel.replace(step_size=size) for size in sizes]
     states = [each.init(x0, seed) for each in kernels]
-    backend = Backend.for_batch(compile, steps, x0)
     with bound_drift(settings_of(kernel), states[0], args) as drift_fn:
-        yield [
-            Runner(BoundKernel(settings_of(each), state, drift_fn), backend)
-            for each, state in zip(kernels, states, strict=True)
-        ]
+        backend = Backend.choose(compile, drift_fn, states[0], steps)
+        pairs = zip(map(settings_of, kernels), states, strict=True)
+        fine, *coarse = (BoundKernel(*pair, backend.drift_fn) for pair in pairs)
+        yield SharedPath(fine, coarse, [round(size / sizes[0]) for size in sizes[1:]], backend)
 
 
 def _weak_order(kernel: Kernel) -> int:

@@ -139,13 +139,13 @@ class Kernel:
             bound = BoundKernel(settings, state, drift_fn)
             if noise is not None:
                 bound.noise = _GivenNoise(bound, noise)
-            runner = Runner(bound, Backend("eager"))
+            runner = Runner(bound, Backend(drift_fn))
             runner.advance_to(state.step + 1)
             runner.check()
             stats = runner.carry.stats.map(lambda count: count != 0)
             never = torch.zeros_like(state.nonfinite)
             info = StepInfo(never if stats.truncated is None else stats.truncated, stats.accepted)
-            return bound.state_after(runner.carry, runner.step, state.backend), info
+            return bound.state_after(runner.carry, runner.step, state.backend, state.compiler), info
 
     def transition(self, x: torch.Tensor | ChainState, *args: Any) -> Distribution:
         """The law of the next state, for the kernels where that is a projected Gaussian."""

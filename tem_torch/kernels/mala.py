@@ -39,7 +39,7 @@ class MALAScheme(AdjustedScheme):
         y = x + torch.addcmul(forward, inputs.noise_scale, context.correlate(normals))
         if isinstance(walls := context.projection, BoxReflection):
             # The energy need not be defined outside the support, so it is not asked there.
-            allowed = ((y > walls.low) & (y < walls.high)).all(-1)
+            allowed = walls.contains(y, inputs.radius)
             y = torch.where(allowed[:, None], y, x)
             log_uniform = torch.where(allowed, log_uniform, math.inf)
         proposed = context.force(y)
@@ -98,11 +98,18 @@ def _safeguarded(
     white = context.whiten(drift_step)
     if context.can_sync and (torch.linalg.vector_norm(white, dim=-1) <= noise).all():
         return drift_step
-    short = context.projection.shorten(drift_step, inputs.radius, context.tracing)
-    if context.can_sync and short.equal(drift_step):
-        return drift_step
-    gentle = drift_step * (noise / torch.maximum(safe_norm(white), noise))[:, None]
-    return torch.where((safe_norm(context.whiten(short)) > noise)[:, None], short, gentle)
+
+    def shortened() -> torch.Tensor:
+        short = context.projection.shorten(drift_step, inputs.radius, context.tracing)
+        if context.can_sync and short.equal(drift_step):
+            return drift_step
+        gentle = drift_step * (noise / torch.maximum(safe_norm(white), noise))[:, None]
+        return torch.where((safe_norm(context.whiten(short)) > noise)[:, None], short, gentle)
+
+    def too_long() -> torch.Tensor:
+        return ~(white.square().sum(-1) <= noise.square())
+
+    return context.control.rarely(too_long, lambda: drift_step, shortened)
 
 
 class MALA(Kernel):

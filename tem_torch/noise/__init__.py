@@ -14,7 +14,10 @@ from typing import ClassVar, Protocol
 import torch
 
 from tem_torch._util.buffers import BufferPool
-from tem_torch.noise import portable
+from tem_torch.noise import cpu, portable
+
+# Takes the arguments of `portable.normals`, and gives its result.
+Generator = Callable[..., torch.Tensor]
 
 
 class Stream(enum.IntEnum):
@@ -43,14 +46,7 @@ class NoiseSource(Protocol):
     # Whether earlier steps can be drawn again.
     replayable: ClassVar[bool]
 
-    def draw(
-        self,
-        first_step: int,
-        steps: int,
-        *,
-        chains_last: bool = False,
-        generate: Callable[..., torch.Tensor] = ...,
-    ) -> torch.Tensor:
+    def draw(self, first_step: int, steps: int, *, generate: Generator = ...) -> torch.Tensor:
         """Normals of shape (steps, chains, width)."""
         ...
 
@@ -70,32 +66,28 @@ class Noise:
     first_chain: int = 0
     _pool: BufferPool = field(default_factory=BufferPool, repr=False, compare=False)
 
+    def address(self, first_step: int) -> tuple[int, ...]:
+        """The seed's two words, the step, the stream and the first chain."""
+        seed = self.seed & 0xFFFFFFFF, self.seed >> 32
+        return *seed, first_step, int(self.stream), self.first_chain
+
     def draw(
-        self,
-        first_step: int,
-        steps: int = 1,
-        *,
-        chains_last: bool = False,
-        generate: Callable[..., torch.Tensor] = portable.normals,
+        self, first_step: int, steps: int = 1, *, generate: Generator = portable.normals
     ) -> torch.Tensor:
-        """Normals of shape (steps, chains, width).
-
-        `chains_last` changes the strides only. `generate` serves devices other than the CPU.
-        """
-        address = (self.seed & 0xFFFFFFFF, self.seed >> 32, first_step, int(self.stream))
-        pairs = (self.width + 1) // 2
+        """Normals of shape (steps, chains, width). `generate` serves devices but the CPU."""
+        address, pairs = self.address(first_step), (self.width + 1) // 2
         if self.device.type == "cpu":
-            from tem_torch.noise import cpu
-
-            a_step = self.chains * 2 * pairs
-            inner = (1, self.chains) if chains_last else (2 * pairs, 1)
-            out = self._pool.empty_strided(
-                (steps, self.chains, 2 * pairs), (a_step, *inner), self.dtype
-            )
-            cpu.fill(out, address, self.first_chain)
+            size = steps * self.chains * 2 * pairs
+            out = self._pool.empty(size + cpu.OVERHANG, self.dtype)
+            cpu.fill(out, address, steps, self.chains, pairs)
+            out = out[:size].view(steps, self.chains, -1)
         else:
-            words = torch.tensor([*address, self.first_chain], device="cpu")
-            words = words.to(self.device, non_blocking=True)
+            words = torch.tensor(address, device="cpu").to(self.device, non_blocking=True)
             out = generate(words, steps, self.chains, pairs, self.dtype)
-            out = out.mT.contiguous().mT if chains_last else out
         return out[..., : self.width] if self.width % 2 else out
+
+
+def nearby(x: torch.Tensor, distance: float = 0.1) -> torch.Tensor:
+    """Points near `x`, since many functions agree at a start such as 0."""
+    offset = Noise(0, len(x), x.shape[1], x.dtype, x.device, Stream.PROBE).draw(0)[0]
+    return x + offset * (distance + 1e-3 * x.abs())

@@ -159,13 +159,15 @@ class _Chain:
         steps = self.warmup_left * (self.thin if isinstance(self.thin, int) else 1)
         if steps and settings_of(self.kernel).unlearnt(state):
             steps = max(steps, _STEPS_A_LEARNING_ITERATION * self.warmup_left, DEFAULT_WARMUP)
-        state, self.thin = warm_up(self.kernel, state, steps, self.thin, progress=False)
+        state, self.thin = warm_up(
+            self.kernel, state, steps, self.thin, progress=False, compile="auto"
+        )
         return state
 
     def _next_block(self, state: ChainState) -> list[Sites]:
         """The next draws, last first."""
         assert isinstance(self.thin, int)
-        run = sample(self.kernel, state, _BLOCK, thin=self.thin, compile=False, progress=False)
+        run = sample(self.kernel, state, _BLOCK, thin=self.thin, progress=False)
         self.posterior.require_unchanged()
         self.state, report = run.state, run.report
         figures = {

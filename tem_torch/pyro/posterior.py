@@ -10,6 +10,7 @@ from tem_torch._util.checks import whole_number
 from tem_torch._util.isolation import seeded_generators
 from tem_torch._util.memory import require_room
 from tem_torch.adaptation.warmup import DEFAULT_WARMUP
+from tem_torch.backends.choice import Compile
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, warn
 from tem_torch.kernels.base import Kernel
@@ -40,6 +41,7 @@ def sample_posterior(
     init_strategy: Function | None = None,
     initial_params: Mapping[str, torch.Tensor] | ChainState | None = None,
     progress: bool | None = None,
+    compile: Compile = "auto",
     **kernel_arguments: Any,
 ) -> Run:
     """Sample the continuous latent sites of a Pyro model, with all chains in one batch.
@@ -63,6 +65,7 @@ def sample_posterior(
         initial_params: unconstrained starts, `(num_chains, *site)` or one for all chains; or
             `run.state`, to carry on.
         progress: a progress bar; by default, only once a run has lasted some seconds.
+        compile: as for `tt.sample`.
         **kernel_arguments: for the kernel. Unless `step_size` is given, the preconditioner is
             "dense", or "diag" for large models.
     """
@@ -90,8 +93,10 @@ def sample_posterior(
                     f"This will be slow, with at least {evaluations:,} calls of the model, because "
                     f"{how}. Lower num_chains, or use torch.where in place of a branch on a latent."
                 )
-            state, every = warm_up(sampler, state, warmup_steps, thin, progress)
-            run = sample(sampler, state, num_samples, thin=every, compile=False, progress=progress)
+            state, every = warm_up(sampler, state, warmup_steps, thin, progress, compile)
+            run = sample(
+                sampler, state, num_samples, thin=every, compile=compile, progress=progress
+            )
             posterior.require_unchanged()
         samples = _constrained(run.samples, posterior)
     faults = find_faults(run, every)

@@ -5,31 +5,45 @@ import math
 import pickle
 import random
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from tem_torch.backends.capture.one_chain import TensorFunction, Tensors, trace_batch
-from tem_torch.layout import tensors_of
+from tem_torch.backends.capture import Captured, RecordsItself
+from tem_torch.backends.capture.graph import NotCompilable, Recording
+from tem_torch.backends.capture.operations import traits_of
+from tem_torch.backends.capture.record import record
+from tem_torch.backends.capture.replay import RAISING_CHECKS, pruned, replay, replay_for_each
+from tem_torch.drift import DriftFn
+from tem_torch.layout import Layout, tensors_of
 from tem_torch.pyro.model import UNDEFINED, Sites, unvalidated
 
+Tensors = Sequence[torch.Tensor]
+
 _REPEATS = 4
+# Compiled code is checked against the model itself, which takes one chain at a time.
+_CHECKED_CHAINS = 3
 
 
-class Posterior:
+class Posterior(RecordsItself):
     """The potential of a model, on dicts of unconstrained `(chains, *site)` tensors.
 
     Inside `traced` it runs a record of the model. Otherwise it runs the model itself, so that it
     never holds on to old data.
     """
 
+    # While traced: one chain's record, its forms for whole batches, and why there is none.
+    _recording: Recording | None = None
+    _captured: Captured | None = None
+    _replayed: Recording | bool | None = None
+    _failure: str | None = None
+
     def __init__(
         self, energy: Callable[[Sites], torch.Tensor], constrain: Callable[[Sites], Sites] = dict
     ) -> None:
         self._energy, self._constrain = energy, constrain
-        self._graph: TensorFunction | None = None
         self._vectorises = True
         # While sampling: a point with its first result, and the batch last asked for its gradient.
         self._witness: tuple[Sites, Tensors] | None = None
@@ -37,7 +51,7 @@ class Posterior:
 
     @property
     def batched(self) -> bool:
-        return self._graph is not None or self._vectorises
+        return self._recording is not None or self._vectorises
 
     def __call__(self, position: Sites) -> torch.Tensor:
         # A step asks for the gradient and then the energy, which one pass has given.
@@ -74,12 +88,14 @@ class Posterior:
                     "wrong. Pass it all the data, and put modules with dropout in eval mode."
                 )
             draws = _python_generators() != generators
-            failure = "it draws random numbers" if draws else self._try_tracing(position)
-            self._evaluate(position)  # This finds out whether vmap works, if it is needed.
+            self._failure = failure = "it draws random numbers" if draws else self._record(position)
+            if failure:
+                self._evaluate(position)  # This finds out whether vmap works.
             way = "under vmap" if self._vectorises else "chain by chain"
             yield f"the model runs {way}, untraced: {failure}" if failure else "the model is traced"
         finally:
-            self._graph = self._witness = self._latest = None
+            self._recording = self._captured = self._replayed = self._failure = None
+            self._witness = self._latest = None
 
     def require_unchanged(self) -> None:
         if not self._repeats():
@@ -88,21 +104,58 @@ class Posterior:
                 "posterior. Keep its data, parameters and other state fixed while sampling."
             )
 
-    def _try_tracing(self, position: Sites) -> str | None:
-        """Keep a record of the model, or say why not."""
+    def capture(self, drift_fn: DriftFn, x: torch.Tensor) -> Captured:
+        if self._witness is None:  # The kernel of a finished run, given to `tt.sample`.
+            with self.traced(drift_fn.layout.unflatten(x)):  # type: ignore[arg-type]
+                return self.capture(drift_fn, x)
+        if self._recording is None:
+            raise NotCompilable(self._failure)
 
-        def of_parts(*parts: torch.Tensor) -> Tensors:
-            return self._at_point(dict(zip(sorted(position), parts, strict=True)))
+        def evaluate(x: torch.Tensor) -> Tensors:
+            first: Any = drift_fn.layout.unflatten(x[:_CHECKED_CHAINS])
+            return _as_force(self._chain_by_chain(first))
+
+        if self._captured is None or self._captured.x.shape != x.shape:
+            self._captured = Captured(self._recording, x, evaluate(x), evaluate, True, True)
+        return self._captured
+
+    def _record(self, position: Sites) -> str | None:
+        """Keep a record of the model for one chain, or say why not."""
+        layout = Layout.of(position)
+
+        def force(x: torch.Tensor) -> Tensors:
+            return _as_force(
+                [each[None] for each in self._at_point(rows_of(layout.unflatten(x))[0])]
+            )
 
         try:
-            with _quietly():
-                graph = trace_batch(of_parts, tensors_of(position))
-        except Exception as error:  # Tracing fails in many ways, and the model itself has run.
-            return str(error).strip().split("\n")[0].split(". ")[0] or type(error).__name__
-        if not _agree(graph(*tensors_of(position)), self._chain_by_chain(position), roundings=1e4):
-            return "its record gives other values"
-        self._graph = graph
+            with unvalidated():
+                recording = record(force, [layout.flatten(position)[:1]])
+        except NotCompilable as error:
+            return str(error)
+        if any(traits_of(each.operation).is_random for each in recording.graph.instructions):
+            return "it draws random numbers"
+        self._recording = recording
         return None
+
+    def _replay(self, position: Sites) -> Tensors | None:
+        """The record for a whole batch in eager operations, which leaves out Pyro's handlers."""
+        one, layout = self._recording, Layout.of(position)
+        x = layout.flatten(position)
+        if one is None or self._replayed is False:
+            return None
+        if not isinstance(self._replayed, Recording) or self._replayed.results[0].shape != x.shape:
+            try:
+                whole = record(lambda x: replay_for_each(one, x), [x])
+            except UNDEFINED:
+                raise
+            except (RuntimeError, NotCompilable):  # vmap lacks one of its operations.
+                self._replayed = False
+                return None
+            self._replayed = whole._replace(graph=pruned(whole.graph, RAISING_CHECKS))
+        graph, inputs, numbers, *_ = self._replayed
+        drift, energy = replay(graph, [x.contiguous()], inputs, numbers)
+        return [energy, *tensors_of(layout.unflatten(-drift))]
 
     def _evaluate(self, position: Sites) -> Tensors:
         """The energies, then the gradients in the order of the sorted names."""
@@ -110,11 +163,11 @@ class Posterior:
             raise NotImplementedError(
                 "Autograd cannot pass through a Pyro model's kernel. Use its .gradient."
             )
-        if self._graph:
-            try:
-                return self._graph(*tensors_of(position))
-            except UNDEFINED:
-                return self._chain_by_chain(position)
+        try:
+            if (replayed := self._replay(position)) is not None:
+                return replayed
+        except UNDEFINED:
+            return self._chain_by_chain(position)
         if self._vectorises:
             try:
                 with _quietly(), torch.no_grad():
@@ -163,6 +216,11 @@ def _quietly() -> Iterator[None]:
     with unvalidated(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")  # From vmap.
         yield
+
+
+def _as_force(energy_and_slopes: Tensors) -> Tensors:
+    energy, *slopes = energy_and_slopes
+    return [-torch.cat([slope.reshape(len(energy), -1) for slope in slopes], 1), energy]
 
 
 def rows_of(position: Any) -> list[Sites]:

@@ -7,6 +7,7 @@ import torch
 
 from tem_torch._util.checks import whole_number
 from tem_torch.adaptation.warmup import SHORTEST_WARMUP
+from tem_torch.backends.choice import Compile
 from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.layout import Layout, tensors_of
 from tem_torch.pyro.model import Sites
@@ -48,7 +49,12 @@ def make_kernel(
 
 
 def warm_up(
-    kernel: Kernel, state: ChainState, steps: int, thin: int | str, progress: bool | None
+    kernel: Kernel,
+    state: ChainState,
+    steps: int,
+    thin: int | str,
+    progress: bool | None,
+    compile: Compile,
 ) -> tuple[ChainState, int]:
     """The state after `steps`, and the steps a draw. "auto" is 1 unless the step is automatic."""
     given = 1 if isinstance(thin, str) else int(thin)
@@ -57,7 +63,9 @@ def warm_up(
         return state, given
     spare = steps - SHORTEST_WARMUP  # A shorter warm-up is refused if it has anything to learn.
     trial = max(1, min(_TRIAL_STEPS, spare // 4))
-    run = sample(kernel, state, trial, warmup_steps=steps - trial, compile=False, progress=progress)
+    run = sample(
+        kernel, state, trial, warmup_steps=steps - trial, compile=compile, progress=progress
+    )
     if thin != "auto" or kernel.step_size != "auto" or trial == 1:
         return run.state, given
     path = Layout.of(state.position).flatten(run.samples).cpu().double()

@@ -32,6 +32,7 @@ class Report:
         backend: "eager" or "compiled".
         backend_reason: why the run was eager.
         warnings: the run's warnings about its samples.
+        compiler: "native" or "inductor"; None for an eager run.
     """
 
     truncated_fraction: torch.Tensor
@@ -42,9 +43,11 @@ class Report:
     backend: str
     backend_reason: str | None
     warnings: tuple[str, ...]
+    compiler: str | None = None
 
     def __repr__(self) -> str:
-        reason = f" ({self.backend_reason})" if self.backend_reason else ""
+        detail = self.compiler or self.backend_reason
+        reason = f" ({detail})" if detail else ""
         failed = name_chains(self.nonfinite) if self.nonfinite.any() else "none"
         rows = {
             "backend": self.backend + reason,
@@ -89,6 +92,7 @@ def make_report(
         backend.name,
         backend.reason,
         tuple(message for _, message in (*given, *found)),
+        backend.compiler,
     )
 
 

@@ -5,10 +5,14 @@ from typing import NamedTuple, Protocol
 
 import torch
 
+from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.choice import Backend
+from tem_torch.backends.stepper import Watch, power_of_two
+from tem_torch.layout import Layout
 from tem_torch.runtime.distributed import SingleProcess
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import NEVER_FAILED, Carry
+from tem_torch.scheme.observer import Observer
 from tem_torch.state import ChainState
 
 # Looking for failures waits for the device and for other ranks, so it is done once a segment.
@@ -16,8 +20,11 @@ _SEGMENT = 256
 # A checkpoint can only be written between segments, and a step may be slow.
 _SAVED_SEGMENT = 32
 
-# Takes the next draws, each a flat batch of this rank's chains.
-Sink = Callable[[list[torch.Tensor]], None]
+# A backend hands over at most about this many kept elements at once.
+_KEPT_AT_ONCE = 2**20
+
+# Takes the parts that a `Watch` keeps of this rank's next draws.
+Sink = Callable[..., None]
 
 
 class RunnerResult(NamedTuple):
@@ -45,6 +52,7 @@ class Runner:
         bound: BoundKernel,
         backend: Backend,
         *,
+        watch: Watch | None = None,
         raises: bool = True,
         group: SingleProcess = SingleProcess(),  # noqa: B008  It has no state.
         progress: Callable[[int], object] = lambda _steps: None,
@@ -52,20 +60,25 @@ class Runner:
         self.bound, self.backend, self.raises = bound, backend, raises
         self.group, self.progress = group, progress
         with group.together():
-            self.stepper = backend.stepper(group.own_part(bound))
+            self._own = own = group.own_part(bound)
+            self._watch = watch or Watch(Observer("", None, own.layout, own.state.position))
+            self.stepper = backend.stepper(own, self._watch)
             self.carry, self.step = self.stepper.begin(), bound.state.step
+        # A native call lasts no longer than a few eager steps, so no segment cuts it.
+        native = self.stepper.chunk if backend.compiler == "native" else 1
+        self._shortest_segment = min(group.collect(native))
         # The latest step at which no chain had failed, and the carry there.
         self._checked = self.step, self.carry
 
     def advance_to(
         self, end: int, *, thin: int = 1, sink: Sink | None = None, saver: Saver | None = None
     ) -> None:
-        """`sink` gets the position at `end`, and every `thin`-th before it."""
-        length = _SAVED_SEGMENT if saver else _SEGMENT
+        """`sink` gets what is kept at `end`, and at every `thin`-th step before it."""
+        length = max(_SAVED_SEGMENT if saver else _SEGMENT, self._shortest_segment)
         for segment in _aligned(range(self.step, end), length):
             try:
                 with self.group.together():
-                    self._run(segment, end, thin, sink)
+                    self._run(segment.stop, end, thin, sink)
             except KeyboardInterrupt:
                 # Other ranks may be anywhere in their segment, so only one process can save now.
                 if saver and self.group.is_alone and self._checked[0] > self.bound.state.step:
@@ -97,21 +110,34 @@ class Runner:
         """Leave the steps so far out of the counts, as a warm-up is."""
         self.carry = self.carry._replace(stats=self.carry.stats.map(torch.zeros_like))
 
-    def _run(self, segment: range, end: int, thin: int, sink: Sink | None) -> None:
-        for steps in _aligned(segment, self.stepper.chunk):
+    def _run(self, stop: int, end: int, thin: int, sink: Sink | None) -> None:
+        observer, longest = self._watch.observer, stop
+        if sink:
+            size = len(self.carry.position) * max(
+                observer.layout.size, Layout.of(observer.example).size
+            )
+            longest = power_of_two(thin * max(1, _KEPT_AT_ONCE // size))
+        while self.step < stop:
+            length = min(self.stepper.chunk, longest) if sink else self.stepper.chunk
+            steps = next(_aligned(range(self.step, stop), length))
             first_kept = steps.start + (end - 1 - steps.start) % thin
             keep = range(first_kept, steps.stop, thin) if sink else range(0)
-            self.carry, kept = self.stepper.run(self.carry, steps, keep)
+            try:
+                self.carry, kept = self.stepper.run(self.carry, steps, keep)
+            except NotCompilable as error:
+                self.backend.go_eager(str(error))
+                self.stepper = self.backend.stepper(self._own, self._watch)
+                continue
             self.step = steps.stop
             if sink and kept:
-                sink(kept)
+                sink(*kept)
             del kept
             self.progress(len(steps))
 
     def _result(self, step: int, carry: Carry) -> RunnerResult:
         carry = self.group.whole_carry(carry)
         stats = carry.stats.map(torch.Tensor.detach)
-        state = self.bound.state_after(carry, step, self.backend.name)
+        state = self.bound.state_after(carry, step, self.backend.name, self.backend.compiler)
         return RunnerResult(state, carry._replace(stats=stats), self.bound)
 
     def _first_failure(self, carry: Carry) -> int | None:

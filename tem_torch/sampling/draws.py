@@ -5,9 +5,9 @@ import math
 import torch
 
 from tem_torch._util.memory import require_room
-from tem_torch.layout import describe_shape, map_position, tensors_of
+from tem_torch.layout import Position, describe_shape, map_position, tensors_of
 from tem_torch.runtime.distributed import SingleProcess
-from tem_torch.sampling.observer import Observer
+from tem_torch.scheme.observer import Observer
 
 _BYTES_AT_ONCE = 2**24
 
@@ -44,10 +44,11 @@ class Draws:
             lambda part: part.new_empty(chains, count, *part.shape[1:], device=home), draw
         )
 
-    def add(self, draws: list[torch.Tensor]) -> None:
-        where = self.group.rows, slice(self.filled, self.filled + len(draws))
-        map_position(lambda out, new: out[where].copy_(new), self.samples, self.observer(draws))
-        self.filled += len(draws)
+    def add(self, values: Position) -> None:
+        count = tensors_of(values)[0].shape[1]
+        where = self.group.rows, slice(self.filled, self.filled + count)
+        map_position(lambda out, new: out[where].copy_(new), self.samples, values)
+        self.filled += count
 
     def blocks(self, start: int, stop: int) -> list[list[torch.Tensor]]:
         """Views of these draws, a bounded number at a time: a list of parts for each block."""

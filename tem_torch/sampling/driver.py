@@ -10,7 +10,8 @@ import torch
 from tem_torch._util.archive import PathLike
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.adaptation.warmup import Snapshot, Warmup
-from tem_torch.backends.choice import Backend, evaluation_cost
+from tem_torch.backends.choice import Backend, Compile
+from tem_torch.backends.stepper import Watch
 from tem_torch.drift import DriftFn
 from tem_torch.errors import ConvergenceWarning, Finding, warn
 from tem_torch.kernels.base import Kernel, settings_of
@@ -21,10 +22,10 @@ from tem_torch.sampling import fingerprint
 from tem_torch.sampling.arguments import require_agreement, start_of
 from tem_torch.sampling.checkpoint import Checkpoint, Progress
 from tem_torch.sampling.draws import Draws
-from tem_torch.sampling.observer import Observer
 from tem_torch.sampling.progress import progress_bar
 from tem_torch.scheme.bound import BoundKernel, bound_drift
 from tem_torch.scheme.carry import NEVER_FAILED
+from tem_torch.scheme.observer import Observer
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 
@@ -40,7 +41,7 @@ def driving(
     seed: int | None,
     args: Any,
     chain_args: Any,
-    compile: bool | str,
+    compile: Compile,
     progress: bool | None,
     nonfinite: str,
     distributed: bool,
@@ -58,17 +59,30 @@ def driving(
         state = dataclasses.replace(state, seed=group.collect(state.seed)[0])
     with bound_drift(settings, state, args, chain_args) as drift_fn:
         own, elements = group.own_drift(drift_fn), chains * drift_fn.layout.size
-
-        def function_cost() -> float:
-            return evaluation_cost(own, own.layout.flatten(state.position)[group.rows])
-
+        gradients, raises = (
+            settings.scheme.gradients_per_step(settings.constants),
+            nonfinite == "raise",
+        )
         with group.together():
-            backend = Backend.choose(compile, state.backend, total, elements, function_cost)
-        backend, raises = group.collect(backend)[0], nonfinite == "raise"
+            backend = Backend.choose(
+                compile, own, state, total, gradients=gradients, rows=group.rows
+            )
+        if len(set(group.collect(backend.compiler))) > 1:
+            backend.go_eager("the ranks could not all use one compiler")
         with progress_bar(progress if group.leads else False, total, elements) as update:
             saved = Progress(state)
             yield Driver(
-                settings, own, backend, group, raises, update, all_steps, warmup, thin, saved
+                settings,
+                own,
+                drift_fn,
+                backend,
+                group,
+                raises,
+                update,
+                all_steps,
+                warmup,
+                thin,
+                saved,
             )
 
 
@@ -76,12 +90,13 @@ def driving(
 class Driver:
     """Learns the automatic settings, finishes the warm-up, then takes the steps that count.
 
-    `drift_fn` serves this rank's chains. `reached` is where the last stage, or a checkpoint, left
-    the run.
+    `drift_fn` serves this rank's chains, and `whole_drift_fn` all. `reached` is where the last
+    stage, or a checkpoint, left the run.
     """
 
     settings: Settings
     drift_fn: DriftFn
+    whole_drift_fn: DriftFn
     backend: Backend
     group: SingleProcess
     raises: bool
@@ -113,7 +128,7 @@ class Driver:
             start = map_position(lambda batch: batch[self.group.rows], self.state.position)
             return Observer(name, function, self.drift_fn.layout, start)
 
-    def run(self, sink: Sink) -> RunnerResult:
+    def run(self, observer: Observer, sink: Sink) -> RunnerResult:
         if len(self.all_steps) >= NEVER_FAILED:
             raise ValueError(
                 f"One call takes fewer than 2**31 steps, got {len(self.all_steps)}. Split the "
@@ -125,18 +140,19 @@ class Driver:
             if self.checkpoint and state.step > self.all_steps.start:
                 self._write(self.reached)
         if self.warm > self.state.step:
-            self.reached = Progress(self._advance(self.warm).state, tuned=True)
-        result = self._advance(self.all_steps.stop, sink)
+            self.reached = Progress(self._advance(self.warm, observer).state, tuned=True)
+        result = self._advance(self.all_steps.stop, observer, sink)
         if self.checkpoint and result.state.step > self.state.step:
             self.save(result)
         return self._since_warm_up(result)
 
     def _tune(self, drift_fn: DriftFn) -> tuple[ChainState, list[Finding]]:
         settings, state, note = self.settings, self.state, self.note
+        backend = self._tuning_backend(drift_fn)
         if settings.unlearnt(state):
             state = Warmup(
                 settings,
-                drift_fn,
+                backend,
                 state,
                 self.warmup_steps,
                 raises=self.raises,
@@ -144,17 +160,35 @@ class Driver:
                 progress=self.update_bar,
             ).run(self.all_steps, self.reached.snapshot, self._offer)
         warming = self.warmup_steps > 0
-        state = with_region(settings, state, drift_fn, self.all_steps, warming=warming, note=note)
+        state = with_region(
+            settings, state, backend.drift_fn, self.all_steps, warming=warming, note=note
+        )
         return state, self.findings
 
-    def _advance(self, end: int, sink: Sink | None = None) -> RunnerResult:
+    def _tuning_backend(self, drift_fn: DriftFn) -> Backend:
+        """Warm-up's many short stretches, each with new settings, do not repay Inductor.
+
+        In native code, the leading rank alone is faster than all ranks would be together.
+        """
+        if self.backend.compiler != "native":
+            return Backend(drift_fn)
+        if self.group.is_alone:
+            return self.backend
+        return Backend.choose("native", self.whole_drift_fn, self.state, self.warmup_steps)
+
+    def _advance(self, end: int, observer: Observer, sink: Sink | None = None) -> RunnerResult:
         with self.group.together():
-            bound = BoundKernel(self.settings, self.state, self.drift_fn)
+            bound = BoundKernel(self.settings, self.state, self.backend.drift_fn)
         if end == self.state.step:  # The checkpoint is that of a finished run.
             carry = self.group.whole_carry(self.group.own_part(bound).begin())
             return RunnerResult(self.state, carry, bound)
         runner = Runner(
-            bound, self.backend, raises=self.raises, group=self.group, progress=self.update_bar
+            bound,
+            self.backend,
+            watch=Watch(observer),
+            raises=self.raises,
+            group=self.group,
+            progress=self.update_bar,
         )
         runner.advance_to(end, thin=self.thin, sink=sink, saver=self if self.checkpoint else None)
         return runner.result()
@@ -191,7 +225,8 @@ class Driver:
             return
         self.reached = Progress.decode(contents, x.device)
         draws.restored(contents["draws"]["count"])
-        self.backend.keep(self.state.backend)
+        with self.group.together():
+            self.backend.keep(self.state, self.group.rows)
         self.update_bar(self.state.step - self.all_steps.start)
         for message in self.reached.warnings:
             self.note(message, ConvergenceWarning)

@@ -8,6 +8,7 @@ import torch
 
 from tem_torch._util.checks import whole_number
 from tem_torch._util.isolation import untraced
+from tem_torch.backends.choice import Compile
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.kernels.base import Kernel, filled_in
@@ -17,7 +18,7 @@ from tem_torch.results.report import Report, make_report
 from tem_torch.results.summary import finite_chains
 from tem_torch.runtime.distributed import SingleProcess
 from tem_torch.sampling.driver import driving
-from tem_torch.sampling.observer import Observer
+from tem_torch.scheme.observer import Observer
 from tem_torch.state import ChainState
 
 # Independent chains give a standard error whatever the autocorrelation. Fewer than this are cut
@@ -51,7 +52,7 @@ class _Sums:
     """Sums of the values over each piece of each chain, as (chains, pieces, values)."""
 
     def __init__(self, observer: Observer, group: SingleProcess, chains: int, draws: int) -> None:
-        self.observer, self.layout = observer, Layout.of(observer.example)
+        self.layout = Layout.of(observer.example)
         like = tensors_of(observer.example)[0]
         self.batched = chains < _ENOUGH_CHAINS
         wanted = _PIECES * math.ceil(_BATCHES / chains) if self.batched else 2
@@ -63,10 +64,8 @@ class _Sums:
         self.group = group
         self.seen = self.piece = 0
 
-    def add(self, draws: list[torch.Tensor]) -> None:
-        values = self.layout.flatten(
-            map_position(lambda each: each.to(self.sums), self.observer(draws))
-        )
+    def add(self, observed: Position) -> None:
+        values = self.layout.flatten(map_position(lambda each: each.to(self.sums), observed))
         self.squares[self.group.rows] += values.square().sum(1)
         while values.shape[1]:
             taken = min(values.shape[1], self.edges[self.piece + 1] - self.seen)
@@ -119,7 +118,7 @@ def estimate(
     seed: int | None = None,
     args: tuple[Any, ...] = (),
     chain_args: tuple[Any, ...] = (),
-    compile: bool | Literal["auto"] = "auto",
+    compile: Compile = "auto",
     progress: bool | None = None,
     nonfinite: Literal["raise", "flag"] = "raise",
     distributed: bool = False,
@@ -149,8 +148,9 @@ def estimate(
         distributed=distributed,
     ) as driver:
         chains = len(driver.state.nonfinite)
-        sums = _Sums(driver.observer("f", f), driver.group, chains, draws)
-        result = driver.run(sums.add)
+        observer = driver.observer("f", f)
+        sums = _Sums(observer, driver.group, chains, draws)
+        result = driver.run(observer, sums.add)
         finite = finite_chains(result.state.nonfinite, "estimate")
         mean, stderr, findings = sums.result(finite)
         if draws >= DRAWS_TO_TELL and has_one_law(driver.settings, driver.drift_fn):

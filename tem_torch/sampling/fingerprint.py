@@ -10,8 +10,8 @@ from tem_torch._util.archive import as_bytes
 from tem_torch.drift import DriftFn
 from tem_torch.kernels.base import Kernel, arguments_of
 from tem_torch.layout import describe_shape, tensors_of
-from tem_torch.noise import Noise, Stream
-from tem_torch.sampling.observer import Observer
+from tem_torch.noise import nearby
+from tem_torch.scheme.observer import Observer
 from tem_torch.state import ChainState, encode_state
 from tem_torch.truncation.codec import encode_region
 from tem_torch.truncation.growth import GrowthBound
@@ -75,12 +75,6 @@ def digests_of(kernel: Kernel, start: ChainState, steps: range, **call: Any) -> 
     return {name: digest(value) for name, value in described.items()}
 
 
-def nearby(x: torch.Tensor, distance: float = 0.1) -> torch.Tensor:
-    """Points near `x`, since many functions agree at a start such as 0."""
-    offset = Noise(0, len(x), x.shape[1], x.dtype, x.device, Stream.PROBE).draw(0)[0]
-    return x + offset * (distance + 1e-3 * x.abs())
-
-
 def signature(values: torch.Tensor) -> torch.Tensor:
     """Two numbers for each of the first chains: a weighted sum of its values, and their size."""
     rows = values[:_PROBED_CHAINS].reshape(min(len(values), _PROBED_CHAINS), -1).cpu().double()
@@ -111,7 +105,7 @@ def observed_signature(observer: Observer, x: torch.Tensor, rows: slice) -> torc
     """What `observe` gives near the first chain, which rank 0 has for any number of ranks."""
 
     def measure() -> torch.Tensor:
-        parts = tensors_of(observer([nearby(x)[rows]]))
+        parts = tensors_of(observer(nearby(x)[rows, None]))
         return torch.cat([signature(part[:1]) for part in parts], 1)
 
     return _if_repeatable(measure)

@@ -10,8 +10,9 @@ from torch.utils._pytree import tree_map_only
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.errors import name_chains
 from tem_torch.kernels.base import AnyKernel, Kernel, arguments_of, filled_in, settings_of
-from tem_torch.layout import Position
-from tem_torch.scheme.bound import bound_drift
+from tem_torch.layout import Layout, Position, map_position, summing_dtype
+from tem_torch.scheme.bound import BoundKernel, bound_drift
+from tem_torch.scheme.observer import Observer
 from tem_torch.state import ChainState
 
 _Tree = TypeVar("_Tree")
@@ -73,3 +74,23 @@ def float64_kernel(kernel: AnyKernel, x0: Position, args: Any) -> AnyKernel:
                 ".double() on the networks and tensors that it uses."
             ) from error
     return kernel
+
+
+class FlatObserver(Observer):
+    """The user's `f`, from a flat batch to flat values."""
+
+    def __init__(self, f: Any, bound: BoundKernel) -> None:
+        if f is None:
+            raise TypeError("f must be a function of x, got None.")
+        super().__init__("f", f, bound.layout, bound.state.position)
+        self._values, self._like = Layout.of(self.example), bound.start
+
+    def at(self, x: torch.Tensor) -> torch.Tensor:
+        dtype = summing_dtype(x.device)
+        return self._values.flatten(
+            map_position(lambda part: part[:, 0].to(dtype), self(x[:, None]))
+        )
+
+    def shaped(self, values: torch.Tensor) -> Position:
+        """A flat row of values, shaped like one chain's."""
+        return self._values.unflatten(values.to(self._like))

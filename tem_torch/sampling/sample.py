@@ -8,6 +8,7 @@ import torch
 from tem_torch._util.archive import PathLike
 from tem_torch._util.checks import whole_number
 from tem_torch._util.isolation import untraced
+from tem_torch.backends.choice import Compile
 from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel, filled_in
 from tem_torch.layout import Position, describe_shape, map_position
@@ -61,7 +62,7 @@ def sample(
     args: tuple[Any, ...] = (),
     chain_args: tuple[Any, ...] = (),
     observe: Function | None = None,
-    compile: bool | Literal["auto"] = "auto",
+    compile: Compile = "auto",
     progress: bool | None = None,
     nonfinite: Literal["raise", "flag"] = "raise",
     checkpoint: PathLike | None = None,
@@ -83,7 +84,8 @@ def sample(
         args: passed to the potential or drift after `x` and `chain_args`.
         chain_args: tensors with a row for each chain, passed after `x`.
         observe: `observe(x)` is stored in place of `x`. It should have no side effects.
-        compile: "auto" compiles large jobs, and runs eagerly if that fails; True raises then.
+        compile: "auto" compiles where that pays, and runs eagerly if it fails; True raises then.
+            "native" or "inductor" insists on that compiler.
         progress: a progress bar; by default, only once a run has lasted some seconds.
         nonfinite: "raise" a `DivergenceError`, or "flag" the chain and make its later draws NaN.
         checkpoint: a file to save the run in as it goes, beside `<checkpoint>.draws`. The same
@@ -129,7 +131,7 @@ def sample(
             driver.keep_in(checkpoint, draws, digests, seed)
         tuned = bool(driver.settings.unlearnt(start))
         del start
-        result = driver.run(draws.add)
+        result = driver.run(observer, draws.add)
         draws.exchange()
         if flags:
             draws.blank(result.carry.failures() // thin)

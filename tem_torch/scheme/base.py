@@ -79,6 +79,10 @@ class Scheme(abc.ABC):
         """The Euler step that is as stable as this scheme's `step_size`."""
         return step_size
 
+    def gradients_per_step(self, constants: tuple[float, ...]) -> float:
+        """About how often a step evaluates the force, which is what a step's cost is judged by."""
+        return 1
+
     def compared_energy(self, aux: Aux) -> torch.Tensor | None:
         """The energy whose differences decide a step, and so must not be lost to rounding."""
         return None

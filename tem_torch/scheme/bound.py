@@ -120,7 +120,9 @@ class BoundKernel:
         reflects = isinstance(self.context.projection, BoxReflection) and self.scheme.projects_state
         return Stats.zeros(self.scheme.stats + ("wall_kicks",) * reflects, self.start)
 
-    def state_after(self, carry: Carry, step: int, backend: str | None) -> ChainState:
+    def state_after(
+        self, carry: Carry, step: int, backend: str | None, compiler: str | None
+    ) -> ChainState:
         failed_at = carry.failed_at
         return dataclasses.replace(
             self.state,
@@ -128,6 +130,7 @@ class BoundKernel:
             step=step,
             nonfinite=self.state.nonfinite if failed_at is None else failed_at < NEVER_FAILED,
             backend=backend,
+            compiler=compiler,
             aux=tuple(part.detach().contiguous() for part in carry.aux),
         )
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch.utils._pytree import tree_map
 
-from tem_torch.layout import has_values
+from tem_torch.layout import has_values, select_chains
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.stats import Stats
 from tem_torch.scheme.step import Aux, StepContext, StepInputs
@@ -60,19 +60,22 @@ def checked_step(
         return Carry(result.position, result.aux, carry.stats.plus(result.stats), carry.failed_at)
 
     failed_at, live = carry.failures(), index != SKIPPED
-    fine = (failed_at != NEVER_FAILED) | (index == SKIPPED)
     finite = functools.reduce(operator.and_, [each.abs() < math.inf for each in checked])
-    failed_at = torch.where(fine | finite, failed_at, index)
 
-    def chosen(new: torch.Tensor, old: torch.Tensor) -> torch.Tensor:
-        # Derived anew each time, because compiled code loads stored bools one by one.
-        status = failed_at if new.ndim == 1 else failed_at[:, None]
-        return torch.where((status == NEVER_FAILED) & live, new, old)
+    def with_failures() -> Carry:
+        fine = (failed_at != NEVER_FAILED) | (index == SKIPPED)
+        failures = torch.where(fine | finite, failed_at, index)
 
-    stats = result.stats.map(lambda count: chosen(count, count.new_zeros(())))
-    return Carry(
-        chosen(result.position, carry.position),
-        tree_map(chosen, result.aux, carry.aux),
-        carry.stats.plus(stats),
-        failed_at,
+        def chosen(new: torch.Tensor, old: torch.Tensor) -> torch.Tensor:
+            return select_chains((failures == NEVER_FAILED) & live, new, old)
+
+        position, aux = tree_map(chosen, result[:2], carry[:2])
+        stats = result.stats.map(lambda count: chosen(count, count.new_zeros(())))
+        return Carry(position, aux, stats, failures)
+
+    step = context.control.rarely(
+        lambda: ~(finite & (failed_at == NEVER_FAILED) & live),
+        lambda: Carry(*result[:3], failed_at),
+        with_failures,
     )
+    return step._replace(stats=carry.stats.plus(step.stats))

@@ -1,11 +1,13 @@
 """Accept or reject, for any scheme that proposes a move."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch.utils._pytree import tree_map
 
+from tem_torch.layout import select_chains
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.step import Aux
 
@@ -26,11 +28,7 @@ def accept_or_reject(
 ) -> tuple[torch.Tensor, Any]:
     """Which chains accept, and the tensors of `proposed` or `current` for each. NaN rejects."""
     accepted = log_uniform < log_ratio
-
-    def chosen(new: torch.Tensor, old: torch.Tensor) -> torch.Tensor:
-        return torch.where(accepted if new.ndim == 1 else accepted[:, None], new, old)
-
-    return accepted, tree_map(chosen, proposed, current)
+    return accepted, tree_map(functools.partial(select_chains, accepted), proposed, current)
 
 
 @dataclass(frozen=True)

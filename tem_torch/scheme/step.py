@@ -7,8 +7,9 @@ import torch
 
 from tem_torch.diffusion import Geometry, transform
 from tem_torch.drift import Force
+from tem_torch.scheme.control import Control
 from tem_torch.scheme.stats import Stats
-from tem_torch.truncation.projections import BoxReflection, Projection
+from tem_torch.truncation.projections import BoxReflection, Contact, Projection
 
 # A scheme's auxiliary state: () or a named tuple of tensors, each with a row for each chain.
 Aux = Any
@@ -58,6 +59,7 @@ class StepContext(NamedTuple):
     constants: tuple[torch.Tensor, ...] = ()
     tracing: bool = False
     can_sync: bool = False
+    control: Control = Control()
 
     def force(self, x: torch.Tensor) -> Force:
         """The drift `b = −P∇U` and the energy."""
@@ -90,7 +92,11 @@ class StepContext(NamedTuple):
             wall_kicks = self._kicked_by_wall(projection, x, drift_step, inputs)
         if self.can_sync and projection.holds(target, inputs.radius):
             return StepResult(target, (), Stats(wall_kicks=wall_kicks), (energy,))
-        position, contact = projection.confine(target, drift_step, inputs.radius, self.tracing)
+        position, contact = self.control.rarely(
+            lambda: ~projection.contains(target, inputs.radius),
+            lambda: (target, Contact(*[torch.zeros_like(x[:, 0])] * 2)),
+            lambda: projection.confine(target, drift_step, inputs.radius, self.tracing),
+        )
         stats = Stats(contact.depth > 0, contact.depth, contact.inward, wall_kicks)
         return StepResult(position, (), stats, (contact.depth, energy))
 

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import json
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,8 +15,7 @@ from tem_torch._util.isolation import plain_torch, seeded_generators, untraced
 from tem_torch._util.memory import require_room
 from tem_torch._util.versions import Format
 from tem_torch.adaptation.region.choose import with_region
-from tem_torch.backends.choice import Backend
-from tem_torch.drift import DriftFn
+from tem_torch.backends.choice import Backend, Compile
 from tem_torch.errors import DivergenceError
 from tem_torch.kernels.base import Kernel, check_kernel_and_init, settings_of
 from tem_torch.noise import resolve_seed
@@ -24,6 +23,7 @@ from tem_torch.results.report import Report, make_report
 from tem_torch.runtime.loop import Runner, RunnerResult
 from tem_torch.scheme.bound import BoundKernel, bound_drift
 from tem_torch.scheme.schedule import largest_step_size
+from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 from tem_torch.training.state_dict import region_from_data, region_to_data, upgraded
 from tem_torch.truncation.regions import Region
@@ -32,6 +32,8 @@ from tem_torch.truncation.regions import Region
 _MOST_STEPS_BETWEEN_PROBES = 4000
 # Chains that end this many times farther out than after the last probe may be blowing up.
 _SUSPECT_GROWTH = 4
+# Training makes at least about this many calls, which share the cost of compiling.
+_CALLS = 1000
 _FORMAT = Format()
 
 
@@ -152,7 +154,7 @@ class PersistentChains(nn.Module):
         indices: torch.Tensor | None = None,
         args: tuple[Any, ...] = (),
         chain_args: tuple[Any, ...] = (),
-        compile: bool | Literal["auto"] = "auto",
+        compile: Compile = "auto",
     ) -> torch.Tensor:
         """Take `num_steps` with `n` of the chains, store them, and return a copy with no graph.
 
@@ -172,9 +174,13 @@ class PersistentChains(nn.Module):
         with plain_torch(self.positions.device):
             picked, x0 = self._pick(n, indices, random)
         state = kernel.init(x0, _random_seed(random))
-        with bound_drift(settings_of(kernel), state, args, chain_args) as drift_fn:
-            backend = Backend.choose(compile, None, steps, x0.numel())
-            result, probe = self._advance(drift_fn, backend, state, steps)
+        settings = settings_of(kernel)
+        gradients = settings.scheme.gradients_per_step(settings.constants)
+        with bound_drift(settings, state, args, chain_args) as drift_fn:
+            backend = Backend.choose(
+                compile, drift_fn, state, steps, gradients=gradients, calls=_CALLS
+            )
+            result, probe = self._advance(settings, backend, state, steps)
             report = make_report(result, steps, backend, [])
             end = result.state.position
             assert isinstance(end, torch.Tensor)
@@ -225,10 +231,10 @@ class PersistentChains(nn.Module):
         return picked, x0
 
     def _advance(
-        self, drift_fn: DriftFn, backend: Backend, start: ChainState, steps: int
+        self, settings: Settings, backend: Backend, start: ChainState, steps: int
     ) -> tuple[RunnerResult, _Probe | None]:
         """Run in the last automatic region, and again in a new one if that shows it to be stale."""
-        settings = settings_of(self.kernel)
+        drift_fn = backend.drift_fn
 
         def run(state: ChainState) -> RunnerResult:
             runner = Runner(BoundKernel(settings, state, drift_fn), backend)

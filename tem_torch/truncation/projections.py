@@ -4,7 +4,8 @@ All have the same methods, on a flat batch `x` and the current `radius` of a bal
 
 - `confine` returns the new state and its `Contact` with the boundary, given the step's `drift_step`
   (the part of its move that came from the drift).
-- `holds` says that `x` is finite and that `confine` would change nothing. It synchronises.
+- `contains` says, for each chain, that it is finite and that `confine` would not move it.
+- `holds` says so of all chains at once, in fewer passes. It synchronises.
 - `shorten` bounds a move by a share of the region's size.
 """
 
@@ -66,6 +67,10 @@ class BallProjection(NamedTuple):
             projected = torch.where(depth[..., None] > 0, projected + self.center, x)
         return projected, Contact(depth, torch.where(depth > 0, inward, 0))
 
+    def contains(self, x: torch.Tensor, radius: torch.Tensor) -> torch.Tensor:
+        offset = x if self.center is None else x - self.center
+        return (offset * offset).sum(-1) < radius * radius
+
     def holds(self, x: torch.Tensor, radius: torch.Tensor) -> bool:
         offset = x if self.center is None else x - self.center
         limit = radius.item() * (1 - 1e-5)
@@ -79,6 +84,10 @@ class BallProjection(NamedTuple):
         self, move: torch.Tensor, radius: torch.Tensor, tracing: bool = False
     ) -> torch.Tensor:
         return move * _shrinkage(safe_norm(move), _LONGEST_MOVE * radius)[..., None]
+
+
+def _between(x: torch.Tensor, low: torch.Tensor, high: torch.Tensor) -> torch.Tensor:
+    return ((x > low) & (x < high)).all(-1)
 
 
 def _within(x: torch.Tensor, low: torch.Tensor, high: torch.Tensor) -> bool:
@@ -98,6 +107,9 @@ class BoxProjection(NamedTuple):
         projected = x.clamp(self.low, self.high)
         push = projected - x
         return projected, Contact(push.abs().sum(-1), (push * drift_step).sum(-1))
+
+    def contains(self, x: torch.Tensor, radius: torch.Tensor) -> torch.Tensor:
+        return _between(x, self.low, self.high)
 
     def holds(self, x: torch.Tensor, radius: torch.Tensor) -> bool:
         return _within(x, self.low, self.high)
@@ -132,6 +144,9 @@ class BoxReflection(NamedTuple):
         zero = torch.zeros_like(x[..., 0])
         return self.fold(x)[0], Contact(torch.where(x.isfinite().all(-1), zero, math.nan), zero)
 
+    def contains(self, x: torch.Tensor, radius: torch.Tensor) -> torch.Tensor:
+        return _between(x, self.low, self.high)
+
     def holds(self, x: torch.Tensor, radius: torch.Tensor) -> bool:
         return _within(x, self.low, self.high)
 
@@ -163,6 +178,10 @@ class WhitenedProjection(NamedTuple):
         contact = Contact(walls.depth + sphere.depth, walls.inward + sphere.inward)
         projected = self.center + transform(self.noise_factor, z, tracing)
         return torch.where(contact.depth[..., None] > 0, projected, x), contact
+
+    def contains(self, x: torch.Tensor, radius: torch.Tensor) -> torch.Tensor:
+        z, ball = transform(self.whiten, x - self.center), BallProjection(None)
+        return self.box.contains(z, radius) & ball.contains(z * self.in_ball, radius)
 
     def holds(self, x: torch.Tensor, radius: torch.Tensor) -> bool:
         z = transform(self.whiten, x - self.center)

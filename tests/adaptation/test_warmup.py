@@ -54,7 +54,9 @@ def test_the_papers_example_needs_no_knowledge_of_its_drift():
 
 def test_mala_is_tuned_to_its_acceptance_rate():
     run = tt.sample(tt.MALA(quartic), torch.zeros(32, 200), thin=200, warmup_steps=1000, seed=0)
-    assert run.report.acceptance_rate.mean() == pytest.approx(tt.MALA.scheme.target_acceptance, abs=0.06)
+    assert run.report.acceptance_rate.mean() == pytest.approx(
+        tt.MALA.scheme.target_acceptance, abs=0.06
+    )
 
 
 def random_covariance(d):

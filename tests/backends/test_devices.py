@@ -10,10 +10,12 @@ from tem_torch.backends.choice import Backend
 from tem_torch.backends.eager import EagerStepper
 from tem_torch.backends.inductor import stepper as compiled
 from tem_torch.backends.inductor.blocks import trace_block
+from tem_torch.backends.stepper import Watch
 from tem_torch.kernels.base import settings_of
 from tem_torch.noise import Noise
 from tem_torch.scheme.bound import BoundKernel, bound_drift
 from tem_torch.scheme.carry import Carry
+from tem_torch.scheme.observer import Observer
 
 from helpers import KERNELS, NoHost, quadratic, quartic
 
@@ -32,6 +34,10 @@ SETTINGS = {
 }
 every_kernel = pytest.mark.parametrize("Kernel", KERNELS)
 every_setting = pytest.mark.parametrize("setting", SETTINGS)
+
+
+def positions_of(bound):
+    return Watch(Observer("", None, bound.layout, bound.state.position))
 
 
 @contextlib.contextmanager
@@ -61,11 +67,11 @@ def test_the_guard_sees_a_stray_cpu_tensor_and_a_synchronisation(fault):
 @every_setting
 def test_the_eager_loop_stays_on_the_device(Kernel, setting):
     with meta_bound(Kernel, setting) as bound:
-        stepper = EagerStepper(bound)
+        stepper = EagerStepper(bound, positions_of(bound))
         carry = stepper.begin()
         with NoHost():
-            carry, kept = stepper.run(carry, range(3), range(3))
-    assert [(draw.device.type, draw.shape) for draw in kept] == [("meta", (5, 6))] * 3
+            carry, (kept,) = stepper.run(carry, range(3), range(3))
+    assert (kept.device.type, kept.shape) == ("meta", (5, 3, 2, 3))
 
 
 @every_kernel
@@ -84,7 +90,12 @@ def test_whole_calls_run_on_the_meta_device(Kernel):
 def test_the_host_looks_at_the_chains_once_in_256_steps(monkeypatch):
     looks = []
     monkeypatch.setattr(Carry, "first_failure", lambda carry: looks.append(carry))
-    tt.sample(tt.TEM(quadratic, step_size=0.1, truncation=None), torch.zeros(2, 1), thin=1024)
+    tt.sample(
+        tt.TEM(quadratic, step_size=0.1, truncation=None),
+        torch.zeros(2, 1),
+        thin=1024,
+        compile=False,
+    )
     assert len(looks) == 4
 
 
@@ -96,15 +107,17 @@ def test_a_block_is_one_static_graph_on_the_device(Kernel, setting, monkeypatch)
 
     def keep_graph(scheme, drift_fn, example):
         graphs.append(trace_block(scheme, drift_fn, example))
-        return lambda inputs: graphs[0](*inputs)
+        return lambda *inputs: graphs[0](*inputs)
 
     monkeypatch.setattr(compiled, "compiled_block", keep_graph)
     monkeypatch.setattr(compiled, "compiled_normals", lambda *_shape: compiled.portable.normals)
     with meta_bound(Kernel, setting) as bound:
-        stepper = Backend("compiled", required=True).stepper(bound)
+        stepper = Backend.choose(True, bound.drift_fn, bound.state, 6).stepper(
+            bound, positions_of(bound)
+        )
         with NoHost():
-            _, kept = stepper.run(stepper.begin(), range(1, 7), range(1, 7))
-    assert len(kept) == 6
+            _, (kept,) = stepper.run(stepper.begin(), range(1, 7), range(1, 7))
+    assert kept.shape[1] == 6
     assert len(graphs) == 1
     operations = [node.target for node in graphs[0].graph.nodes if hasattr(node.target, "tags")]
     assert len(operations) > 20 * stepper.block > 20

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import tem_torch as tt
+from tem_torch.jit.builder import Function, Module, Pointer
+from tem_torch.jit.machine import MachineCode
 from tem_torch.noise import Noise, Stream, portable
 from tem_torch.noise.threefry import threefry
 
@@ -28,14 +30,15 @@ def test_threefry_in_torch_gives_the_known_answers(counter, key, expected, devic
     assert tuple(int(word) & 0xFFFFFFFF for word in threefry(*words)) == expected
 
 
-def test_threefry_in_numba_gives_the_known_answers():
-    import numba
-
-    import tem_torch.noise.cpu  # noqa: F401  It teaches Numba the cipher.
-
-    compiled = numba.njit(lambda a, b, c, d: threefry(a, b, c, d))
-    for counter, key, expected in KNOWN_ANSWERS:
-        assert compiled(*map(np.uint32, (*key, *counter))) == expected
+@pytest.mark.parametrize(("counter", "key", "expected"), KNOWN_ANSWERS)
+def test_threefry_in_machine_code_gives_the_known_answers(counter, key, expected):
+    code, words = Function(Module(), "main", ["ptr"]), np.array([*key, *counter], np.uint32)
+    place = Pointer(code.arguments[0], 0)
+    for index, word in enumerate(threefry(*(code.load(place, i, torch.int32) for i in range(4)))):
+        code.store(place, index, word)
+    code.finish()
+    MachineCode(code.module).entry("main")(words.ctypes.data)
+    assert tuple(words[:2]) == expected
 
 
 def portable_normals(noise, first_step, steps, device=CPU):
@@ -61,15 +64,14 @@ def test_the_series_on_the_cpu_match_torchs_own_functions(dtype, seed, step, dev
     chain=st.integers(0, 69),
     chains=st.integers(1, 30),
     width=st.integers(1, 40),
-    chains_last=st.booleans(),
     dtype=st.sampled_from(DTYPES),
 )
 def test_a_normal_depends_on_seed_step_chain_and_coordinate_alone(
-    seed, step, chain, chains, width, chains_last, dtype
+    seed, step, chain, chains, width, dtype
 ):
     whole = Noise(seed, 100, 41, dtype, CPU).draw(step, 3)
     part = Noise(seed, chains, width, dtype, CPU, first_chain=chain)
-    drawn = part.draw(step + 2, chains_last=chains_last)
+    drawn = part.draw(step + 2)
     assert_identical(drawn[0], whole[2, chain : chain + chains, :width])
 
 

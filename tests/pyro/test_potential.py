@@ -10,7 +10,8 @@ from pyro.infer.mcmc.util import initialize_model
 from pyro.nn import PyroModule, PyroSample
 from pyro.ops.integrator import potential_grad
 
-from tem_torch.backends.capture.one_chain import trace_batch
+from tem_torch.backends.capture.record import record
+from tem_torch.backends.capture.replay import replay_for_each
 from tem_torch.pyro.model import ModelDensity
 from tem_torch.pyro.potential import Posterior, rows_of
 
@@ -96,12 +97,15 @@ OPERATIONS = [
 
 @settings(max_examples=20)
 @given(st.lists(st.sampled_from(OPERATIONS), min_size=1, max_size=4))
-def test_simplifying_keeps_the_values(operations):
+def test_a_record_of_one_chain_replayed_for_all_keeps_the_values(operations):
     def function(x, y):
         for operation in operations:
             x, y = operation(x, y), x
         return [x, y]
 
-    graph, batch = trace_batch(function, torch.randn(2, 3, 2, 2).unbind()), torch.randn(2, 3, 2, 2)
+    recording = record(lambda x: [e[None] for e in function(*x[0])], [torch.randn(1, 2, 2, 2)])
+    batch = torch.randn(2, 3, 2, 2)
     expected = [torch.stack(column) for column in zip(*map(function, *batch), strict=True)]
-    torch.testing.assert_close(list(graph(*batch)), expected)
+    torch.testing.assert_close(
+        replay_for_each(recording, batch.transpose(0, 1).contiguous()), expected
+    )

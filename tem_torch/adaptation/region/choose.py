@@ -8,6 +8,7 @@ import torch
 from tem_torch.adaptation.audit import audit
 from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region.probe import BulkProbe
+from tem_torch.backends.choice import Backend
 from tem_torch.drift import DriftFn
 from tem_torch.errors import Note, warn
 from tem_torch.scheme.schedule import Schedule, largest_step_size, radius_of
@@ -39,7 +40,7 @@ def with_region(
     step_size, scheme = largest_step_size(settings.step_size_in(state), steps), settings.scheme
     if state.region is not None and step_size <= state.region_step:
         return state
-    layout, pilot = drift_fn.layout, Pilot(settings, state, drift_fn)
+    layout, pilot = drift_fn.layout, Pilot(settings, state, Backend(drift_fn))
     x = layout.flatten(state.position)
     region: Region = Ball(math.inf)
     if pilot.alive.any():  # Otherwise the first step reports that no chain has a finite drift.

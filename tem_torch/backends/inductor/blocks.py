@@ -1,6 +1,5 @@
 """Builds the graph of several steps, and has Inductor compile it, once for each structure."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,27 +7,22 @@ import torch
 from torch import fx
 from torch._functorch import config as functorch_config
 from torch._guards import TracingContext, tracing
-from torch._inductor.compile_fx import compile_fx, compile_fx_inner
-from torch._inductor.inductor_prims import force_stride_order
+from torch._inductor.compile_fx import compile_fx
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 from torch.utils import _pytree as pytree
 
-from tem_torch.backends.capture.dynamo import CapturedDrift
-from tem_torch.backends.inductor.rewrites import roll_by_slices, store_before_broadcast
-from tem_torch.drift import Force
+from tem_torch._util.cache import Cache
+from tem_torch._util.trees import tensors_in, with_tensors
+from tem_torch.backends.inductor.drift import ReplayedDrift
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.carry import Carry, checked_step
 from tem_torch.scheme.step import StepContext, StepInputs
 
-# It may empty the list that it is given.
-Compiled = Callable[[list[torch.Tensor]], Sequence[torch.Tensor]]
+Compiled = Callable[..., Sequence[torch.Tensor]]
 
-_KEPT_BLOCKS = 64
-# Threads cost more than they save in loops shorter than this.
-_SMALLEST_THREADED = 2**14
-_blocks: OrderedDict[Any, Compiled] = OrderedDict()
+_blocks = Cache[Compiled](64)
 
 _INDUCTOR_OPTIONS = {
     # Shapes and strides are part of our own cache key.
@@ -51,43 +45,21 @@ class BlockInputs(NamedTuple):
     parts: tuple[Any, ...]
 
 
-def tensors_in(tree: Any) -> list[torch.Tensor]:
-    return [leaf for leaf in pytree.tree_leaves(tree) if leaf is not None]
-
-
-def _trace_step(scheme: Scheme, drift_fn: CapturedDrift, example: BlockInputs) -> fx.GraphModule:
+def _trace_step(scheme: Scheme, drift_fn: ReplayedDrift, example: BlockInputs) -> fx.GraphModule:
     example = example._replace(steps=tuple(column[0] for column in example.steps))
-    leaves, tree = pytree.tree_flatten(example)
-    chains_last = not example.carry.position.is_contiguous()
-
-    def store(batch: torch.Tensor) -> torch.Tensor:
-        strides = (1, len(batch)) if chains_last else (batch.shape[-1], 1)
-        stored: torch.Tensor = force_stride_order(batch, strides if batch.ndim == 2 else (1,))
-        return stored
 
     def step(*tensors: torch.Tensor) -> list[torch.Tensor]:
-        given = iter(tensors)
-        filled = [None if leaf is None else next(given) for leaf in leaves]
-        carry, (*row, index), (*parts, inputs) = pytree.tree_unflatten(filled, tree)
-
-        def force(x: torch.Tensor) -> Force:
-            drift, *energy = drift_fn.graph(x.contiguous(), *inputs)
-            return Force(store(drift), energy[0] if energy else None)
-
-        context = StepContext(force, *parts)._replace(tracing=True)
+        carry, (*row, index), (*parts, inputs) = with_tensors(example, tensors)
+        context = StepContext(lambda x: drift_fn(x, inputs), *parts)._replace(tracing=True)
         carry = checked_step(scheme, context, carry, StepInputs(*row), index)
-        return list(map(store, tensors_in(carry)))
+        return [each.contiguous() for each in tensors_in(carry)]
 
-    traced: fx.GraphModule = make_fx(step, tracing_mode="fake", _allow_non_fake_inputs=True)(
-        *tensors_in(example)
-    )
-    store_before_broadcast(traced.graph)
-    if not chains_last:  # With chains last, a roll moves whole vectors and needs no copy.
-        roll_by_slices(traced.graph)
+    trace = make_fx(step, tracing_mode="fake", _allow_non_fake_inputs=True)
+    traced: fx.GraphModule = trace(*tensors_in(example))
     return traced
 
 
-def trace_block(scheme: Scheme, drift_fn: CapturedDrift, example: BlockInputs) -> fx.GraphModule:
+def trace_block(scheme: Scheme, drift_fn: ReplayedDrift, example: BlockInputs) -> fx.GraphModule:
     """The graph of a block: one traced step, copied once for each slot."""
     step = _trace_step(scheme, drift_fn, example)
     step_inputs = [node for node in step.graph.nodes if node.op == "placeholder"]
@@ -106,47 +78,19 @@ def trace_block(scheme: Scheme, drift_fn: CapturedDrift, example: BlockInputs) -
     return fx.GraphModule(step, graph)
 
 
-def is_small(graph: fx.GraphModule) -> bool:
-    """Whether every tensor in the graph is so small that overheads decide the speed."""
-    values = [node.meta.get("val") for node in graph.graph.nodes]
-    return all(value.numel() < _SMALLEST_THREADED for value in values if torch.is_tensor(value))
-
-
 def compile_graph(graph: fx.GraphModule, examples: list[torch.Tensor], **options: Any) -> Compiled:
-    options |= _INDUCTOR_OPTIONS | ({"cpp.threads": 1} if is_small(graph) else {})
-    bare: list[Compiled] = []
-
-    def compile_inner(inner: fx.GraphModule, inputs: Any, **settings: Any) -> Any:
-        code = compile_fx_inner(inner, inputs, **settings)
-        if _signature(inner) == _signature(graph) and hasattr(code, "current_callable"):
-            bare.append(code.current_callable)
-        return code
-
     # Inductor uses its disk cache only inside a tracing context that has a shape environment.
     mode = FakeTensorMode(shape_env=ShapeEnv())
     fakes = [mode.from_tensor(example.detach(), static_shapes=True) for example in examples]
     with tracing(TracingContext(mode)), functorch_config.patch(enable_autograd_cache=False):
-        wrapped: Any = compile_fx(graph, fakes, compile_inner, config_patches=options)
-    # The wrappers serve autograd, mutation and device alignment, which a block on the CPU has no
-    # use for. They cost as much as a small step does.
-    if bare and examples[0].device.type == "cpu":
-        return bare[0]
-    return lambda inputs: wrapped(*inputs)
+        compiled: Any = compile_fx(graph, fakes, config_patches=options | _INDUCTOR_OPTIONS)
+    return compiled  # type: ignore[no-any-return]
 
 
-def _signature(graph: fx.GraphModule) -> tuple[int, int]:
-    inputs = graph.graph.find_nodes(op="placeholder")
-    return len(inputs), len(graph.graph.find_nodes(op="output")[0].args[0])
-
-
-def compiled_block(scheme: Scheme, drift_fn: CapturedDrift, example: BlockInputs) -> Compiled:
+def compiled_block(scheme: Scheme, drift_fn: ReplayedDrift, example: BlockInputs) -> Compiled:
     leaves, tree = pytree.tree_flatten(example)
     kinds = [None if t is None else (t.shape, t.stride(), t.dtype, t.device) for t in leaves]
-    key = (scheme, drift_fn.key, str(tree), *kinds, torch.get_num_threads())
-    block = _blocks.pop(key, None)
-    if block is None:
-        block = compile_graph(trace_block(scheme, drift_fn, example), tensors_in(example))
-    _blocks[key] = block
-    if len(_blocks) > _KEPT_BLOCKS:
-        _blocks.popitem(last=False)
-    return block
+    return _blocks.get(
+        (scheme, drift_fn.key, str(tree), *kinds, torch.get_num_threads()),
+        lambda: compile_graph(trace_block(scheme, drift_fn, example), tensors_in(example)),
+    )

@@ -1,4 +1,4 @@
-"""The compiled way to take steps: Inductor fuses a block of several into one call.
+"""Inductor fuses a block of several into one call.
 
 Step `k` always runs in slot `k mod block` of the same machine code, and slots outside a run are
 masked. That keeps draws equal bit for bit across thinning and resumption, with one compilation.
@@ -6,30 +6,20 @@ masked. That keeps draws equal bit for bit across thinning and resumption, with 
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Iterable, Sequence
 
 import torch
-from torch import fx
 from torch.fx.experimental.proxy_tensor import make_fx
-from torch.utils._pytree import tree_map, tree_map_only
+from torch.utils._pytree import tree_map
 
-from tem_torch._util.buffers import is_worth_pooling
-from tem_torch.backends.capture.dynamo import capture
-from tem_torch.backends.inductor.blocks import (
-    BlockInputs,
-    compile_graph,
-    compiled_block,
-    is_small,
-    tensors_in,
-)
-from tem_torch.backends.inductor.recycling import with_pooled_buffers, with_recycled_buffers
-from tem_torch.backends.stepper import chunk_length
-from tem_torch.noise import portable
+from tem_torch._util.trees import tensors_in, with_tensors
+from tem_torch.backends.capture import Captured
+from tem_torch.backends.inductor.blocks import BlockInputs, compile_graph, compiled_block
+from tem_torch.backends.inductor.drift import ReplayedDrift
+from tem_torch.backends.stepper import Kept, Watch, steps_of_noise
+from tem_torch.noise import NoiseSource, portable
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import SKIPPED, Carry
-
-_VECTOR_LANES = 16
 
 
 def _block_length(elements: int, operations: int) -> int:
@@ -41,24 +31,12 @@ def _block_length(elements: int, operations: int) -> int:
     return 4 if elements <= 2**18 and operations <= 100 else 2
 
 
-def _suits_chains_last(bound: BoundKernel, drift_fn: fx.GraphModule) -> bool:
-    """The CPU's vector registers run along the last axis in memory, so that should be long."""
-    if bound.start.device.type != "cpu" or len(bound.start) < _VECTOR_LANES:
-        return False
-    # A convolution wants its own layout, and would have to copy to get it.
-    convolves = any("convolution" in str(node.target) for node in drift_fn.graph.nodes)
-    largest = max(bound.layout.shapes, key=math.prod)
-    return not convolves and (largest or (1,))[-1] < _VECTOR_LANES
-
-
 class InductorStepper:
-    def __init__(self, bound: BoundKernel, carry: Carry) -> None:
-        self.bound = bound
+    def __init__(self, bound: BoundKernel, watch: Watch, captured: Captured, carry: Carry) -> None:
+        self.bound, self.watch, drift_fn = bound, watch, ReplayedDrift(captured)
         chains, size = bound.start.shape
-        captured = capture(bound.drift_fn, bound.start)
-        self.block = _block_length(chains * size, len(captured.graph.graph.nodes))
-        self.chunk = chunk_length(bound, self.block)
-        self.chains_last = _suits_chains_last(bound, captured.graph)
+        self.block = _block_length(chains * size, len(drift_fn.graph.instructions))
+        self.chunk = max(self.block, steps_of_noise(bound))
         noise = bound.stream
         self._generate: Callable[..., torch.Tensor] = portable.normals
         if noise.device.type != "cpu":
@@ -68,43 +46,37 @@ class InductorStepper:
         self._fixed_params = schedule.params([0] * self.block) if schedule.constant else None
 
         first = range(bound.state.step, bound.state.step + 1)
-        parts = context.geometry, context.projection, context.constants, captured.inputs
-        example = BlockInputs(self._complete(carry), next(iter(self._inputs(first))), parts)
+        parts = context.geometry, context.projection, context.constants, drift_fn.inputs
+        example = BlockInputs(
+            self._complete(carry), next(iter(self._inputs(first, bound.stream))), parts
+        )
         self._start, self._parts = example[0], tensors_in(parts)
-        self._call = compiled_block(bound.scheme, captured, example)
-        recycled = with_recycled_buffers(self._call) if is_small(captured.graph) else None
-        self._call, self._recycles = recycled or self._call, recycled is not None
-        if is_worth_pooling(bound.start):
-            self._call = with_pooled_buffers(self._call)
+        self._call = compiled_block(bound.scheme, drift_fn, example)
 
     def begin(self) -> Carry:
         return self._start
 
-    def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, list[torch.Tensor]]:
+    def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
         flat: Sequence[torch.Tensor] = tensors_in(carry)
         call, parts, block, width, kept = self._call, self._parts, self.block, len(flat), []
         wanted = iter(keep)
         next_kept, first = next(wanted, None), steps.start - steps.start % block
-        for inputs in self._inputs(steps):
-            outputs = call([*flat, *inputs, *parts])
+        for inputs in self._inputs(steps, self.bound.noise):
+            outputs = call(*flat, *inputs, *parts)
             flat = outputs[:width]
             while next_kept is not None and next_kept < first + block:
                 slot = next_kept - first
                 position = flat[0] if slot == block - 1 else outputs[width + slot]
-                kept.append(position.clone() if self._recycles else position)
+                kept.append([position])
                 next_kept = next(wanted, None)
             first += block
-        flat = [tensor.clone() for tensor in flat] if self._recycles else flat
-        new = iter(flat)
-        return tree_map_only(torch.Tensor, lambda _old: next(new), carry), kept
+        return with_tensors(carry, flat), self.watch.kept(kept)
 
-    def _inputs(self, steps: range) -> Iterable[tuple[torch.Tensor, ...]]:
+    def _inputs(self, steps: range, noise: NoiseSource) -> Iterable[tuple[torch.Tensor, ...]]:
         """For each block that meets `steps`, the fields of `StepInputs` with a row a slot."""
         bound, block = self.bound, self.block
         slots = range(steps.start - steps.start % block, steps.stop + -steps.stop % block)
-        normals = bound.noise.draw(
-            slots.start, len(slots), chains_last=self.chains_last, generate=self._generate
-        )
+        normals = noise.draw(slots.start, len(slots), generate=self._generate)
         offset = bound.state.step
         index = torch.arange(
             slots.start - offset, slots.stop - offset, dtype=torch.int32, device=normals.device
@@ -123,14 +95,9 @@ class InductorStepper:
             columns = [by_block(column) for column in bound.schedule.params(clamped)]
         return zip(*columns, by_block(normals), by_block(index), strict=False)
 
-    def _arranged(self, batch: torch.Tensor) -> torch.Tensor:
-        if batch.ndim == 2 and self.chains_last:
-            return batch.T.clone(memory_format=torch.contiguous_format).T
-        return batch.clone(memory_format=torch.contiguous_format)
-
     def _complete(self, carry: Carry) -> Carry:
         """`carry` with every tensor that a block returns, laid out as a block returns it."""
-        position, aux = tree_map(self._arranged, (carry.position, carry.aux))
+        position, aux = tree_map(torch.Tensor.contiguous, (carry.position, carry.aux))
         return Carry(position, aux, self.bound.zero_stats(), carry.failures())
 
 
@@ -146,4 +113,4 @@ def compiled_normals(
     )
     # Each round of the cipher reads its words three times, so inlining many takes minutes.
     generate = compile_graph(trace(address), [address], realize_opcount_threshold=12)
-    return lambda address, steps, *_fixed: generate([address])[0][:steps]
+    return lambda address, steps, *_fixed: generate(address)[0][:steps]

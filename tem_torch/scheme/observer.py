@@ -10,10 +10,8 @@ from tem_torch.layout import (
     Position,
     describe_shape,
     map_position,
-    summing_dtype,
     tensors_of,
 )
-from tem_torch.scheme.bound import BoundKernel
 
 
 class Observer:
@@ -41,38 +39,18 @@ class Observer:
                 f"for each chain: ({chains}, ...)."
             )
 
-    def __call__(self, draws: list[torch.Tensor]) -> Any:
-        """The values, as (chains, draws, ...)."""
+    def __call__(self, draws: torch.Tensor) -> Any:
+        """The values at flat (chains, draws, d) positions, as (chains, draws, ...)."""
         if self.function is None:
-            stacked = draws[0][None] if len(draws) == 1 else torch.stack(draws)
-            return self.layout.unflatten(stacked.transpose(0, 1))
+            return self.layout.unflatten(draws)
         # A copy, so that a function which works in place cannot reach the chains.
-        positions = self.layout.unflatten(torch.stack(draws))
-        if self._vectorised and len(draws) > 2:
+        copies = draws.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        if self._vectorised and len(copies) > 2:
             try:
-                return torch.vmap(self.function, out_dims=1, randomness="different")(positions)
+                vectorised = torch.vmap(self.function, out_dims=1, randomness="different")
+                return vectorised(self.layout.unflatten(copies))
             except (RuntimeError, ValueError, TypeError):  # It branches on values, or leaves torch.
                 self._vectorised = False
-        values = [
-            self.function(self.layout.unflatten(draw.clone(memory_format=torch.contiguous_format)))
-            for draw in draws
-        ]
+                return self(draws)
+        values = [self.function(self.layout.unflatten(draw)) for draw in copies]
         return map_position(lambda *parts: torch.stack(parts, 1), *values)
-
-
-class FlatObserver(Observer):
-    """The user's `f`, from a flat batch to flat values."""
-
-    def __init__(self, f: Any, bound: BoundKernel) -> None:
-        if f is None:
-            raise TypeError("f must be a function of x, got None.")
-        super().__init__("f", f, bound.layout, bound.state.position)
-        self._values, self._like = Layout.of(self.example), bound.start
-
-    def at(self, x: torch.Tensor) -> torch.Tensor:
-        dtype = summing_dtype(x.device)
-        return self._values.flatten(map_position(lambda part: part[:, 0].to(dtype), self([x])))
-
-    def shaped(self, values: torch.Tensor) -> Position:
-        """A flat row of values, shaped like one chain's."""
-        return self._values.unflatten(values.to(self._like))

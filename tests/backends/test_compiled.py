@@ -1,4 +1,4 @@
-"""The compiled path. Tests share shapes where they can, since each new graph takes seconds."""
+"""Both compilers against eager runs. Inductor takes seconds, so most of its cases are slow."""
 
 import itertools
 import os
@@ -12,35 +12,39 @@ import torch
 from torch import nn
 
 import tem_torch as tt
-from tem_torch._util.buffers import BufferPool
-from tem_torch.backends.choice import worth_compiling
 from tem_torch.backends.inductor import blocks
+from tem_torch.jit.machine import MachineCode
 
 from helpers import KERNELS, assert_identical, quadratic, quartic
 
 X0 = torch.linspace(-2, 2, 60).view(20, 3)
 
 
+both_compilers = pytest.mark.parametrize("compiler", ["native", "inductor"])
+
+
+@pytest.fixture(params=["native", pytest.param("inductor", marks=pytest.mark.slow)])
+def compiler(request):
+    return request.param
+
+
 @pytest.fixture
 def compilations(monkeypatch):
-    graphs, compile_graph = [], blocks.compile_graph
-
-    def counting(graph, examples):
-        graphs.append(graph)
-        return compile_graph(graph, examples)
-
-    monkeypatch.setattr(blocks, "compile_graph", counting)
-    return graphs
+    made, compile_graph, compile_module = [], blocks.compile_graph, MachineCode.__init__
+    monkeypatch.setattr(blocks, "compile_graph", lambda *a: made.append(a) or compile_graph(*a))
+    monkeypatch.setattr(MachineCode, "__init__", lambda *a: made.append(a) or compile_module(*a))
+    return made
 
 
-def agreed_run(kernel, x0=X0, draws=30, tolerance=2e-5, **options):
+def agreed_run(compiler, kernel, x0=X0, draws=30, tolerance=2e-5, **options):
     """A compiled run, checked against the eager run of the same seed."""
     runs = []
-    for compile in True, False:
+    for compile in compiler, False:
         torch.manual_seed(1)
         runs.append(tt.sample(kernel, x0, draws, **{"seed": 0, "compile": compile} | options))
     compiled, eager = runs
     assert (compiled.report.backend, eager.report.backend) == ("compiled", "eager")
+    assert (compiled.report.compiler, eager.report.compiler) == (compiler, None)
     close = {"rtol": tolerance, "atol": tolerance, "equal_nan": True}
     torch.testing.assert_close(compiled.samples, eager.samples, **close)
     for name in "truncated_fraction", "nonfinite", "acceptance_rate":
@@ -49,9 +53,9 @@ def agreed_run(kernel, x0=X0, draws=30, tolerance=2e-5, **options):
     return compiled
 
 
-def test_the_papers_example_agrees_with_eager():
+def test_the_papers_example_agrees_with_eager(compiler):
     example = tt.targets.PaperExample()
-    agreed_run(example.kernel(), example.start(2000), 10, thin=37, tolerance=1e-4)
+    agreed_run(compiler, example.kernel(), example.start(2000), 10, thin=37, tolerance=1e-4)
 
 
 def tilted(x, tilt):
@@ -60,29 +64,31 @@ def tilted(x, tilt):
 
 @pytest.mark.filterwarnings("ignore::tem_torch.TruncationWarning")
 @pytest.mark.parametrize("Kernel", KERNELS)
-def test_each_kernel_agrees_with_eager_and_resumes_bit_for_bit(Kernel, device):
+def test_each_kernel_agrees_with_eager_and_resumes_bit_for_bit(Kernel, device, compiler):
+    if (compiler, device.type) == ("native", "cuda"):
+        pytest.skip("native code runs on the CPU only")
     kernel, x0 = Kernel(tilted, step_size=0.15, truncation=tt.Box(-1.5, 2)), X0.to(device) * 1.5
     options = {"chain_args": (torch.linspace(-1, 1, 20, device=device),)}
-    run = agreed_run(kernel, x0, **options)
+    run = agreed_run(compiler, kernel, x0, **options)
     assert run.report.truncated_fraction.sum() > 0
 
-    whole = tt.sample(kernel, x0, 100, seed=0, compile=True, **options).samples
-    first = tt.sample(kernel, x0, 37, seed=0, compile=True, **options)
+    whole = tt.sample(kernel, x0, 100, seed=0, compile=compiler, **options).samples
+    first = tt.sample(kernel, x0, 37, seed=0, compile=compiler, **options)
     rest = tt.sample(kernel, first.state, 9, thin=7, **options)
-    assert rest.report.backend == "compiled"
+    assert rest.report.compiler == compiler
     assert_identical(first.samples, whole[:, :37])
     assert_identical(rest.samples, whole[:, 43::7])
 
     poisoned = options["chain_args"][0].index_fill(0, torch.tensor(5, device=device), torch.nan)
-    flagged = agreed_run(kernel, x0, chain_args=(poisoned,), nonfinite="flag")
+    flagged = agreed_run(compiler, kernel, x0, chain_args=(poisoned,), nonfinite="flag")
     assert flagged.report.nonfinite.nonzero().tolist() == [[5]]
 
 
 @pytest.mark.parametrize("start", [3.0, 3.5, 4.0, 100.0])
-def test_a_divergence_is_found_at_the_same_step_as_eagerly(start):
+def test_a_divergence_is_found_at_the_same_step_as_eagerly(start, compiler):
     kernel, errors = tt.TEM(tilted, step_size=0.2, truncation=None), []
     x0 = (X0 / 4).index_fill(0, torch.tensor(11), start + 0.5)
-    for compile in True, False:
+    for compile in compiler, False:
         with pytest.raises(tt.DivergenceError) as raised:
             tt.sample(kernel, x0, 50, seed=0, compile=compile, chain_args=(torch.zeros(20),))
         errors.append(raised.value)
@@ -102,7 +108,8 @@ class Network(nn.Module):
         return self.gain * self.layer(x).tanh().sum(-1)
 
 
-def test_nothing_goes_stale_and_no_new_value_recompiles(compilations):
+@both_compilers
+def test_nothing_goes_stale_and_no_new_value_recompiles(compilations, compiler):
     network, beta, shift = Network(), 0.5, torch.zeros(3)
 
     def energy(x, batch):
@@ -112,10 +119,12 @@ def test_nothing_goes_stale_and_no_new_value_recompiles(compilations):
         kernel = tt.TEM(
             energy, step_size=step_size, temperature=temperature, truncation=tt.Ball(radius)
         )
-        return agreed_run(kernel, draws=6, args=(torch.randn(5, 3),), seed=seed)
+        return agreed_run(compiler, kernel, draws=6, args=(torch.randn(5, 3),), seed=seed)
 
+    check(step_size=lambda step: 0.2)  # Native code reads a schedule in a loop of its own.
     check()
-    assert len(compilations) == 1
+    assert compilations
+    compilations.clear()
     with torch.no_grad():
         network.layer.weight.mul_(3)
     check(seed=1)
@@ -127,19 +136,18 @@ def test_nothing_goes_stale_and_no_new_value_recompiles(compilations):
     check(step_size=lambda step: 0.1 / (1 + step), temperature=lambda step: 1 / (1 + step))
     network = Network()
     network.gain = -2.0
-    # More values than Dynamo allows one function to be recompiled for.
     for index in range(10):
         beta = 0.6 + index / 10
         check()
-    assert len(compilations) == 1
+    assert compilations == []
 
 
-def test_a_changed_branch_of_the_function_takes_effect():
+def test_a_changed_branch_of_the_function_takes_effect(compiler):
     settings = {"power": 2}
     kernel = tt.TEM(lambda x: (x ** settings["power"]).sum(-1), step_size=0.02, truncation=None)
-    before = agreed_run(kernel).samples
+    before = agreed_run(compiler, kernel).samples
     settings["power"] = 4
-    assert not torch.allclose(agreed_run(kernel).samples, before)
+    assert not torch.allclose(agreed_run(compiler, kernel).samples, before)
 
 
 class RectifiedGradient(torch.autograd.Function):
@@ -169,19 +177,22 @@ def test_random_minibatches_custom_gradients_and_a_dense_preconditioner():
     # A compiled run first calls the energy to read it, so the two draw different minibatches
     # unless the generator is reset once both have begun: a schedule is the hook for that.
     kernel = kernel.replace(step_size=lambda step: (step == 0 and torch.manual_seed(5), 0.05)[1])
-    agreed_run(kernel, draws=8)
+    agreed_run("inductor", kernel, draws=8)
+    assert tt.sample(kernel, X0, compile=True).report.compiler == "inductor"
 
 
-def test_a_distribution_compiles_and_validation_stays_as_it_was():
+def test_a_distribution_compiles_and_validation_stays_as_it_was(compiler):
     target = torch.distributions.MultivariateNormal(torch.ones(3).double(), CORRELATED.double())
     region = tt.WhitenedRegion(1.0, target.scale_tril, -2, 2.5, radius=2.5, in_ball=[1, 1, 0])
     with pytest.warns(tt.TruncationWarning):
-        agreed_run(tt.TEM(target, step_size=0.1, truncation=region), X0.double(), tolerance=1e-12)
+        agreed_run(
+            compiler, tt.TEM(target, step_size=0.1, truncation=region), X0.double(), tolerance=1e-12
+        )
     with pytest.raises(ValueError, match="scale"):
         torch.distributions.Normal(0.0, -1.0)
 
 
-def test_a_dict_of_one_point_in_a_support_with_a_temperature_a_chain():
+def test_a_dict_of_one_point_in_a_support_with_a_temperature_a_chain(compiler):
     kernel = tt.LeimkuhlerMatthews(
         lambda x: x["a"] + x["b"].square().sum(),
         batched=False,
@@ -189,23 +200,23 @@ def test_a_dict_of_one_point_in_a_support_with_a_temperature_a_chain():
         temperature=torch.linspace(0.5, 2, 5),
         truncation=tt.Box(0, 3, support=True),
     )
-    agreed_run(kernel, {"b": torch.rand(5, 2, 2), "a": torch.rand(5)})
+    agreed_run(compiler, kernel, {"b": torch.rand(5, 2, 2), "a": torch.rand(5)})
 
 
-def test_a_large_lattice_with_a_drift_and_a_huge_state():
+def test_a_large_lattice_with_a_drift_and_a_huge_state(compiler):
     def drift(x):
         return x.roll(1, 2) - 2 * x + (x[:, :1, :1] > 5) * 1e30
 
     x0 = torch.zeros(40, 20, 25).index_fill(0, torch.tensor(3), 6.0)
     kernel = tt.TEM(drift=drift, diffusion=0.1, step_size=0.1, truncation=tt.Ball(200))
     with pytest.warns(tt.TruncationWarning, match="holds chain 3 "):
-        run = agreed_run(kernel, x0, 12)
+        run = agreed_run(compiler, kernel, x0, 12)
     assert run.samples[3, -1].norm() == pytest.approx(200)
 
 
-def test_the_lattice_agrees_with_eager():
+def test_the_lattice_agrees_with_eager(compiler):
     lattice = tt.targets.GinzburgLandau()
-    agreed_run(tt.TEM(lattice, step_size=0.01), torch.randn(19, 10, 10, 10), 9)
+    agreed_run(compiler, tt.TEM(lattice, step_size=0.01), torch.randn(19, 10, 10, 10), 9)
 
 
 def counted():
@@ -249,48 +260,36 @@ UNCOMPILABLE = {
 
 
 @pytest.mark.parametrize("kind", UNCOMPILABLE)
-def test_what_cannot_be_compiled_runs_eagerly_and_says_why(kind, monkeypatch, compilations):
+def test_what_cannot_be_compiled_runs_eagerly_and_says_why(kind):
     kernel = tt.TEM(UNCOMPILABLE[kind](), step_size=0.1, truncation=None)
     with pytest.raises(RuntimeError, match=r"compile=True, but compiling failed: ."):
         tt.sample(kernel, X0, compile=True)
-    monkeypatch.setattr("tem_torch.backends.choice._WORTH_COMPILING", 0)
-    run = tt.sample(kernel, X0, 3)
+    run = tt.sample(kernel, X0, 3, thin=100)
     assert run.report.backend == run.state.backend == "eager"
     assert run.report.backend_reason.startswith("compiling failed: ")
-    assert compilations == []
+    eager = kernel.replace(potential=UNCOMPILABLE[kind]())
+    runs = []
+    for each, compile in (kernel.replace(potential=UNCOMPILABLE[kind]()), "auto"), (eager, False):
+        random.seed(0)
+        runs.append(tt.sample(each, X0, 3, thin=100, seed=0, compile=compile).samples)
+    assert_identical(*runs)
 
 
-def test_without_a_compiler_auto_runs_eagerly_and_true_raises(tmp_path):
+def test_without_a_cxx_compiler_native_code_runs_and_inductor_says_why_not(tmp_path):
     script = """
-import torch, tem_torch as tt
+import sys, torch, tem_torch as tt
 kernel, x0 = tt.TEM(drift=torch.neg, diffusion=1, step_size=0.1), torch.zeros(2, 2)
 report = tt.sample(kernel, x0, thin=100_000, progress=False).report
-print(report.backend, report.backend_reason)
-tt.sample(kernel, x0, compile=True)
+print(report.compiler, "torch._dynamo" in sys.modules)
+tt.sample(kernel, x0, compile="inductor")
 """
     missing = {"CXX": str(tmp_path / "no-compiler"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
     done = subprocess.run(
         [sys.executable, "-c", script], env=os.environ | missing, capture_output=True, text=True
     )
-    assert done.stdout.startswith("eager compiling failed")
-    assert "C++ compiler" in done.stdout
-    assert "RuntimeError: compile=True, but" in done.stderr
-
-
-def test_auto_decides_from_size_and_a_resumed_run_keeps_its_backend(monkeypatch):
-    kernel = tt.TEM(quadratic, step_size=0.1, truncation=None)
-    small = tt.sample(kernel, X0, 10)
-    assert (small.report.backend, small.report.backend_reason) == (
-        "eager",
-        "the job is too small to repay compiling",
-    )
-    monkeypatch.setattr("tem_torch.backends.choice._WORTH_COMPILING", 0)
-    assert tt.sample(kernel, small.state, 10).report.backend == "eager"
-
-
-def test_auto_compiles_sooner_where_eager_tensors_are_mapped_afresh():
-    assert worth_compiling(20, 16_000_000, lambda: 0)
-    assert not worth_compiling(200, 1_600_000, lambda: 0)
+    assert done.stdout == "native False\n"
+    assert "RuntimeError: compile='inductor', but" in done.stderr
+    assert "C++ compiler" in done.stderr
 
 
 def test_a_function_that_fills_a_cache_in_its_first_call_compiles():
@@ -319,17 +318,6 @@ def test_a_mistake_in_the_function_is_not_blamed_on_compiling(energy, error, mes
         tt.sample(tt.TEM(energy, step_size=0.1, truncation=None), X0, compile=True)
 
 
-def test_a_state_large_enough_for_pooled_buffers_agrees_with_eager():
+def test_a_large_state_agrees_with_eager(compiler):
     kernel = tt.TEM(drift=torch.neg, diffusion=1.0, step_size=0.1, truncation=None)
-    agreed_run(kernel, torch.zeros(2, 2**19 + 8), 4, thin=2)
-
-
-def test_a_pooled_buffer_is_reused_only_once_nothing_refers_to_it():
-    pool, layout = BufferPool(), ((2**10, 2**10), (1, 2**10), torch.float32)
-    first = pool.empty_strided(*layout)
-    address, view = first.data_ptr(), first[3]
-    del first
-    second = pool.empty_strided(*layout)
-    assert second.data_ptr() != address
-    del view
-    assert pool.empty_strided(*layout).data_ptr() == address
+    agreed_run(compiler, kernel, torch.zeros(2, 2**19 + 8), 4, thin=2)

@@ -1,0 +1,92 @@
+"""Runs a graph in torch again, for Inductor to trace or for vmap to batch."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from tem_torch.backends.capture.graph import (
+    Graph,
+    Input,
+    Instruction,
+    Number,
+    Recording,
+    Variable,
+    map_operands,
+    operands_in,
+)
+from tem_torch.backends.capture.operations import CHECKS, traits_of
+
+# These checks need no value in Python, and so can be replayed under vmap.
+RAISING_CHECKS = frozenset({"_linalg_check_errors"})
+
+
+def replay(
+    graph: Graph,
+    arguments: Sequence[torch.Tensor],
+    inputs: Sequence[torch.Tensor],
+    numbers: Sequence[Any],
+    prepare: Callable[[Variable, torch.Tensor], torch.Tensor] = lambda _variable, value: value,
+) -> list[torch.Tensor]:
+    values = {each.slot: value for each, value in zip(graph.arguments, arguments, strict=True)}
+
+    def value_of(operand: Any) -> Any:
+        source = inputs if isinstance(operand, Input) else values
+        return (numbers if isinstance(operand, Number) else source)[operand.slot]
+
+    for operation, args, kwargs, results in graph.instructions:
+        found = operation(*map_operands(value_of, args), **dict(map_operands(value_of, kwargs)))
+        returned = found if isinstance(found, tuple | list) else [found]
+        values |= {
+            r.slot: prepare(r, value) for r, value in zip(results, returned, strict=True) if r
+        }
+    return list(map(value_of, graph.outputs))
+
+
+def pruned(graph: Graph, kept_checks: frozenset[str] = frozenset()) -> Graph:
+    """Without what no output depends on. Random draws stay, since they move the generator."""
+
+    def storages(value: Any) -> set[int]:
+        return {each.storage for each in operands_in(value) if hasattr(each, "storage")}
+
+    needed, kept = storages(graph.outputs), []
+    for instruction in reversed(graph.instructions):
+        traits = traits_of(instruction.operation)
+        if traits.name in CHECKS:
+            wanted = traits.name in kept_checks
+        else:
+            wanted = traits.is_random or not needed.isdisjoint(storages(instruction.results))
+        if wanted:
+            kept.append(instruction)
+            needed |= storages((instruction.args, instruction.kwargs))
+    return graph._replace(instructions=tuple(reversed(kept)))
+
+
+def replay_for_each(
+    recording: Recording, x: torch.Tensor, *values: Sequence[Any]
+) -> list[torch.Tensor]:
+    """For a recording of one row, at every row of `x`. `values` replace its inputs and numbers.
+
+    vmap cannot pass through a function itself if that enumerates sites or writes into tensors.
+    """
+    graph = pruned(recording.graph, RAISING_CHECKS)
+    inputs, numbers = values or (recording.inputs, recording.numbers)
+    written = {each.results[0].storage for each in graph.instructions if _writes(each)}  # type: ignore[union-attr]
+
+    def one_row(row: torch.Tensor) -> list[torch.Tensor]:
+        def writable(variable: Variable, value: torch.Tensor) -> torch.Tensor:
+            if variable.slot not in written:  # A storage has the number of the first slot in it.
+                return value
+            shape, strides, _, dtype = variable.view
+            return row.new_empty_strided(shape, strides, dtype=dtype).copy_(value)
+
+        return [each[0] for each in replay(graph, [row[None]], inputs, numbers, writable)]
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        return list(torch.vmap(one_row)(x))
+
+
+def _writes(instruction: Instruction) -> bool:
+    return bool(traits_of(instruction.operation).writes)

@@ -1,0 +1,80 @@
+"""A model of what each backend would take for a job, in nanoseconds. It never reads a clock."""
+
+import math
+from typing import NamedTuple
+
+from tem_torch.backends.capture import Captured
+from tem_torch.backends.capture.graph import Input, Instruction, Number, operands_in
+from tem_torch.backends.capture.operations import traits_of
+
+# An eager operation has a price of its own, one for each element, and one for each multiply-add.
+_OPERATION, _ELEMENT, _PRODUCT = 3000, 0.2, 0.025
+# From 32 MB, the C library maps each tensor afresh, and page faults set the price of an element.
+_MAPPED_ELEMENTS, _MAPPED_ELEMENT = 2**23, 1.5
+# What a step adds to the user's function, as operations on the state.
+_STEP_OPERATIONS = 18
+# Native code pays for a vector of this many bytes, full or not: for each element, for each
+# multiply-add, and for each coordinate's share of a step. Two threads are assumed, so that the
+# choice, and with it the draws, do not depend on their number.
+_VECTOR_BYTES, _THREADS = 64, 2
+_NATIVE_ELEMENT, _NATIVE_PRODUCT, _NATIVE_COORDINATE = 0.8, 0.35, 25
+# Each vector of chains reads all the weights. Beyond this many bytes they leave the cache.
+_CACHED_WEIGHTS, _UNCACHED_PRODUCT = 2**21, 1.2
+# Compiling natively, and then recording and checking at each call: a fixed part, and one for each
+# operation.
+_NATIVE_COMPILING, _NATIVE_SETTING_UP = (1e8, 3e5), (8e5, 4e4)
+# Loading Inductor and a cached graph. A job goes to it if running eagerly would cost as much.
+INDUCTOR_COMPILING = 4.5e9
+# Inductor fuses what is not a matrix product, and about halves an eager step.
+INDUCTOR_SHARE = 0.5
+# Recording is itself worth a few milliseconds only to a job that surely costs this much.
+WORTH_RECORDING = 1e7
+_PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"}
+
+
+class Costs(NamedTuple):
+    """Of one step, and of the native compiler's work before any step."""
+
+    eager: float
+    native: float = math.inf
+    native_compiling: float = math.inf
+    native_setting_up: float = math.inf
+
+
+def _operation(elements: float) -> float:
+    return _OPERATION + elements * (_ELEMENT if elements < _MAPPED_ELEMENTS else _MAPPED_ELEMENT)
+
+
+def least_step_cost(elements: int) -> float:
+    """Of an eager step, without the user's function."""
+    return _STEP_OPERATIONS * _operation(elements)
+
+
+def costs_of(captured: Captured, chains: int, gradients: float) -> Costs:
+    """For `chains` in all, with that many `gradients` in a step."""
+    x, graph = captured.x, captured.recording.graph
+    rows = 1 if captured.of_one_chain else len(x)
+    weights = sum(each.nbytes for each in captured.recording.inputs if each.ndim > 1)
+    product = _NATIVE_PRODUCT if weights <= _CACHED_WEIGHTS else _UNCACHED_PRODUCT
+    eager, native = least_step_cost(chains * x.shape[1]), float(_NATIVE_COORDINATE * x.shape[1])
+    for instruction in graph.instructions:
+        elements, products = (each / rows for each in _size_of(instruction))
+        eager += _operation(chains * elements) + chains * products * _PRODUCT
+        native += elements * _NATIVE_ELEMENT + products * product
+    vectors = math.ceil(chains * x.itemsize / _VECTOR_BYTES)
+    fixed = (a + b * len(graph.instructions) for a, b in (_NATIVE_COMPILING, _NATIVE_SETTING_UP))
+    return Costs(gradients * eager, gradients * native * math.ceil(vectors / _THREADS), *fixed)
+
+
+def _size_of(instruction: Instruction) -> tuple[int, int]:
+    """The elements that it passes over, and its multiply-adds."""
+    traits = traits_of(instruction.operation)
+    given = [each for each in operands_in(instruction.args) if not isinstance(each, Number)]
+    results = [each for each in instruction.results if each]
+    if traits.is_view or not results:
+        return 0, 0
+    result = math.prod(results[0].view.shape)
+    if traits.name in _PRODUCTS:
+        return result, result * given[-2].view.shape[-1]
+    varying = [math.prod(each.view.shape) for each in given if not isinstance(each, Input)]
+    return max(result, *varying, 0), 0

@@ -1,0 +1,297 @@
+"""Builds nodes with the functions of an array library, and simplifies them on the way."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+
+from tem_torch.backends.capture.graph import NotCompilable
+from tem_torch.backends.native.indices import (
+    Index,
+    axes_of,
+    flattened,
+    row_major,
+    substituted,
+    symbol,
+    unflattened,
+)
+from tem_torch.backends.native.nodes import Constant, Map, Node, Position, Put, Reduce, Scan, View
+from tem_torch.jit.values import DTYPES
+
+_GIVE_BOOLS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_IDENTITIES = {"add": 0, "mul": 1, "and": True, "or": False}
+
+
+class Array:
+    """A node with operators. Numbers take the dtype of the array that they meet."""
+
+    __slots__ = ("node",)
+
+    def __init__(self, node: Node) -> None:
+        if node.dtype not in DTYPES:
+            raise NotCompilable(f"works in {node.dtype}")
+        self.node = node
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.node.shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.node.shape)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.node.dtype
+
+    def __add__(self, other: "Operand") -> "Array":
+        return _put_sum(self, other) or _put_sum(other, self) or apply("add", self, other)
+
+    def __sub__(self, other: "Operand") -> "Array":
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> "Array":
+        return apply("sub", other, self)
+
+    def __mul__(self, other: "Operand") -> "Array":
+        return apply("mul", self, other)
+
+    def __truediv__(self, other: "Operand") -> "Array":
+        divisor = other if isinstance(other, Array) else constant(other, self.dtype)
+        # Dividing takes ten times as long as multiplying, so one reciprocal serves many elements.
+        if math.prod(_narrowed(divisor.node).shape) < math.prod(self.shape):
+            return self * apply("div", 1, divisor)
+        return apply("div", self, divisor)
+
+    def __rtruediv__(self, other: float) -> "Array":
+        return apply("div", other, self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Array":
+        return apply("neg", self)
+
+    def __abs__(self) -> "Array":
+        return apply("abs", self)
+
+    def __invert__(self) -> "Array":
+        return apply("not", self)
+
+    def __and__(self, other: "Operand") -> "Array":
+        return apply("and", self, other)
+
+    def __or__(self, other: "Operand") -> "Array":
+        return apply("or", self, other)
+
+    def __lt__(self, other: "Operand") -> "Array":
+        return apply("lt", self, other)
+
+    def __le__(self, other: "Operand") -> "Array":
+        return apply("le", self, other)
+
+    def __gt__(self, other: "Operand") -> "Array":
+        return apply("gt", self, other)
+
+    def __ge__(self, other: "Operand") -> "Array":
+        return apply("ge", self, other)
+
+    def eq(self, other: "Operand") -> "Array":
+        return apply("eq", self, other)
+
+    def ne(self, other: "Operand") -> "Array":
+        return apply("ne", self, other)
+
+    def to(self, dtype: torch.dtype) -> "Array":
+        return self if dtype == self.dtype else apply("cast", self, dtype=dtype)
+
+    # Views.
+
+    def view(self, shape: Sequence[int], places: Callable[..., Sequence[Index]]) -> "Array":
+        """The array of `shape` whose element at `index` is this one's at `places(*index)`."""
+        return Array(_view(self.node, tuple(shape), tuple(places(*axes_of(shape)))))
+
+    def expand(self, shape: Sequence[int]) -> "Array":
+        if tuple(shape) == self.shape:
+            return self
+        sizes, new = self.shape, len(shape) - self.ndim
+        return self.view(
+            shape, lambda *i: [0 if n == 1 else i[new + a] for a, n in enumerate(sizes)]
+        )
+
+    def reshape(self, shape: Sequence[int]) -> "Array":
+        own, new = row_major(self.shape), row_major(shape)
+        return self.view(shape, lambda *i: unflattened(flattened(i, new), self.shape, own))
+
+    def unsqueeze(self, axis: int) -> "Array":
+        axis %= self.ndim + 1
+        shape = (*self.shape[:axis], 1, *self.shape[axis:])
+        return self.view(shape, lambda *i: i[:axis] + i[axis + 1 :])
+
+    def transpose(self, first: int = -2, second: int = -1) -> "Array":
+        def swapped(*values: Any) -> list[Any]:
+            listed = list(values)
+            listed[first], listed[second] = listed[second], listed[first]
+            return listed
+
+        return self.view(swapped(*self.shape), swapped)
+
+    def along(self, axis: int, size: int, place: Callable[[Index], Index]) -> "Array":
+        """A view that changes one axis."""
+        shape = replaced(self.shape, axis, size)
+        return self.view(shape, lambda *i: replaced(i, axis, place(i[axis])))
+
+    def flip(self, *axes: int) -> "Array":
+        last = {axis % self.ndim: self.shape[axis] - 1 for axis in axes}
+        return self.view(
+            self.shape, lambda *i: [e * -1 + last[a] if a in last else e for a, e in enumerate(i)]
+        )
+
+    def narrow(self, axis: int, start: int, size: int = 1) -> "Array":
+        return self.along(axis, size, lambda i: i + start)
+
+    def take(self, shape: Sequence[int], places: Callable[..., Sequence[Any]]) -> "Array":
+        """As `view`, but a place may be an array of indices, which is broadcast to `shape`."""
+        fixed, lookups, limits = _with_lookups(places(*axes_of(shape)), self.shape, len(shape))
+        return Array(
+            View.make(shape, self.dtype, [self.node, *lookups], places=fixed, limits=limits)
+        )
+
+    def put(
+        self, values: "Array", places: Callable[..., Sequence[Any]], accumulate: bool = False
+    ) -> "Array":
+        """With the element of `values` at `index` written, or added, at `places(*index)`."""
+        if 0 in values.shape:
+            return self
+        fixed, lookups, limits = _with_lookups(
+            places(*axes_of(values.shape)), self.shape, values.ndim
+        )
+        if values.shape == self.shape and list(fixed) == axes_of(self.shape):
+            return self + values if accumulate else values
+        operands = [self.node, values.node, *lookups]
+        fields = {"places": fixed, "limits": limits, "accumulate": accumulate}
+        return Array(Put.make(self.shape, self.dtype, operands, **fields))
+
+    def put_along(self, axis: int, values: "Array", start: int, step: int = 1) -> "Array":
+        return self.put(values, lambda *i: replaced(i, axis, i[axis] * step + start))
+
+    # Reductions keep their axes, with a size of 1.
+
+    def reduce(self, name: str, axes: Iterable[int]) -> "Array":
+        reduced = {axis % self.ndim for axis in axes} if self.ndim else set()
+        shape = [1 if axis in reduced else size for axis, size in enumerate(self.shape)]
+        if tuple(shape) == self.shape:
+            return self
+        if 0 in self.shape:
+            return constant(_IDENTITIES[name], self.dtype).expand(shape)
+        source = _narrowed(self.node, keep=reduced)
+        own = [1 if axis in reduced else size for axis, size in enumerate(source.shape)]
+        return Array(Reduce.make(own, self.dtype, [source], name=name)).expand(shape)
+
+    def sum(self, *axes: int) -> "Array":
+        return self.reduce("add", axes)
+
+    def scan(self, name: str, axis: int) -> "Array":
+        if not self.ndim or self.shape[axis] <= 1:
+            return self
+        return Array(
+            Scan.make(self.shape, self.dtype, [self.node], name=name, axis=axis % self.ndim)
+        )
+
+
+Operand = Array | float
+
+
+def replaced(values: Sequence[Any], axis: int, value: Any) -> list[Any]:
+    listed = list(values)
+    listed[axis] = value
+    return listed
+
+
+def constant(value: float | None, dtype: torch.dtype) -> Array:
+    if value is not None:
+        value = (float if dtype.is_floating_point else bool if dtype == torch.bool else int)(value)
+    return Array(Constant.make((), dtype, value=value, text=repr(value)))
+
+
+def position(shape: Sequence[int], axis: int) -> Array:
+    """Each element's index along `axis`."""
+    return Array(Position.make([shape[axis]], torch.int64)).view(shape, lambda *i: [i[axis]])
+
+
+def where(condition: Array, if_true: Operand, if_false: Operand) -> Array:
+    return apply("where", if_true, if_false, condition)
+
+
+def broadcast_shape(shapes: Iterable[Sequence[int]]) -> tuple[int, ...]:
+    common: tuple[int, ...] = ()
+    for shape in shapes:
+        longer, shorter = sorted((common, tuple(shape)), key=len, reverse=True)
+        padded = (1,) * (len(longer) - len(shorter)) + shorter
+        common = tuple([b if a == 1 else a for a, b in zip(longer, padded, strict=True)])
+    return common
+
+
+def apply(name: str, *operands: Operand, dtype: torch.dtype | None = None) -> Array:
+    """A pointwise function. Along an axis where no operand varies, it is computed only once."""
+    first = next(each for each in operands if isinstance(each, Array))
+    whole = [(e if isinstance(e, Array) else constant(e, first.dtype)).node for e in operands]
+    shape, nodes = broadcast_shape(each.shape for each in whole), list(map(_narrowed, whole))
+    if name in ("add", "mul"):
+        nodes.sort(key=lambda node: node.serial)
+        for one, other in nodes, nodes[::-1]:
+            if constant_value(one) == _IDENTITIES[name]:
+                return Array(other).expand(shape)
+    dtype = dtype or (torch.bool if name in _GIVE_BOOLS else first.dtype)
+    own = broadcast_shape(each.shape for each in nodes)
+    return Array(Map.make(own, dtype, nodes, name=name)).expand(shape)
+
+
+def constant_value(node: Node) -> float | None:
+    node = node.operands[0] if isinstance(node, View) else node
+    return node.value if isinstance(node, Constant) else None
+
+
+def _view(node: Node, shape: tuple[int, ...], places: tuple[Index, ...]) -> Node:
+    if isinstance(node, View) and not node.limits:
+        places, node = tuple([substituted(each, places) for each in node.places]), node.operands[0]
+    if shape == node.shape and list(places) == axes_of(shape):
+        return node
+    return View.make(shape, node.dtype, [node], places=places, limits=())
+
+
+def _narrowed(node: Node, keep: Iterable[int] = ()) -> Node:
+    """With a size of 1 along the axes on which it only repeats itself."""
+    if not isinstance(node, View):
+        return node
+    varying = node.varying_axes() | set(keep)
+    shape = tuple([size if axis in varying else 1 for axis, size in enumerate(node.shape)])
+    return node if shape == node.shape else _view(node.operands[0], shape, node.places)
+
+
+def _with_lookups(
+    places: Sequence[Any], sizes: Sequence[int], rank: int
+) -> tuple[tuple[Index, ...], list[Node], tuple[int, ...]]:
+    fixed, lookups, limits = [], list[Node](), []
+    for place, size in zip(places, sizes, strict=True):
+        fixed.append(symbol(rank + len(lookups), size) if isinstance(place, Array) else place)
+        if isinstance(place, Array):
+            lookups.append(_narrowed(place.node))
+            limits.append(size)
+    return tuple(fixed), lookups, tuple(limits)
+
+
+def _put_sum(total: Operand, term: Operand) -> Array | None:
+    """`total + term`, if the term is 0 but for a few elements, as the gradient of `x[i]` is.
+
+    A Python loop over `x[i]` would otherwise cost the square of its length.
+    """
+    if not (isinstance(total, Array) and isinstance(term, Array) and total.shape == term.shape):
+        return None
+    put = term.node
+    if not isinstance(put, Put) or constant_value(put.operands[0]) != 0:
+        return None
+    if put.limits and not put.accumulate:  # It may write to one place twice.
+        return None
+    operands, fields = [total.node, *put.operands[1:]], {"places": put.places, "limits": put.limits}
+    return Array(Put.make(put.shape, put.dtype, operands, **fields, accumulate=True))

@@ -1,0 +1,160 @@
+"""Records a scheme's step, and compiles the loop round it.
+
+The user's function is a call in that loop, so one compiled step serves every energy of a shape.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch.utils import _pytree as pytree
+
+from tem_torch._util.trees import tensors_in, with_tensors
+from tem_torch.backends.capture.record import Recorder
+from tem_torch.backends.native.arrays import Array, apply, constant
+from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind
+from tem_torch.backends.native.lower import Lowering, load
+from tem_torch.backends.native.program import Compiled, compile_program, integer, write
+from tem_torch.backends.native.rules import control
+from tem_torch.drift import Force
+from tem_torch.layout import select_chains
+from tem_torch.scheme.base import Scheme
+from tem_torch.scheme.carry import Carry, checked_step
+from tem_torch.scheme.control import Control, Tensors
+from tem_torch.scheme.step import StepContext, StepInputs
+
+
+class StepForm(NamedTuple):
+    """All that decides the code of a run. Its table has these slots:
+
+    - `("carry", i)`, `("fixed", i)` and `("param", i)`: the tensors of the carry, of the context's
+      geometry, projection and constants, and of the `StepParams`.
+    - `("result", i)` and `("kept", i)`: where the next carry and the draws go.
+    - `"steps"`, their `"first index"` in the run, and the noise's `("address", i)`, or `"noise"`.
+    - `"draws"`, the steps between two in `"thin"`, and those since the last in `"since kept"`.
+    """
+
+    scheme: Scheme
+    # Where the tensors of (carry, fixed parts) sit, and the kind of each leaf; None stays None.
+    tree: Any
+    leaves: tuple[Kind | None, ...]
+    params: tuple[Kind, ...]
+    scheduled: bool
+    noise: Kind
+    draws_noise: bool
+    force: tuple[Kind, ...]
+    observed: tuple[Kind, ...] | None
+    kept_aux: tuple[str, ...]
+    lanes: int
+    processor: Hashable
+
+
+class _RecordedControl(Control):
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder = recorder
+
+    def rarely(
+        self,
+        needed: Callable[[], torch.Tensor],
+        usual: Callable[[], Tensors],
+        general: Callable[[], Tensors],
+    ) -> Tensors:
+        flag, cheap = needed(), usual()
+        olds = tensors_in(cheap)
+        # Chosen chain by chain, so that no draw can depend on which chains share a vector.
+        news = [
+            select_chains(flag, *pair) for pair in zip(tensors_in(general()), olds, strict=True)
+        ]
+        return with_tensors(cheap, self.noted("branch", (flag, olds, news), olds))
+
+    def repeat(
+        self,
+        count: torch.Tensor,
+        body: Callable[[torch.Tensor, Tensors], Tensors],
+        carried: Tensors,
+    ) -> Tensors:
+        first = tensors_in(carried)
+        index, *given = self.noted("loop arguments", (), [Kind((), torch.int64), *first])
+        after = tensors_in(body(index, with_tensors(carried, given)))
+        return with_tensors(
+            carried, self.noted("loop", (count, [index, *given], first, after), first)
+        )
+
+    def noted(self, name: str, operands: Any, like: Sequence[Any]) -> list[torch.Tensor]:
+        results = [_example(each) for each in like]
+        self.recorder.note(name, operands, results)
+        return results
+
+
+def _example(like: Any) -> torch.Tensor:
+    return torch.ones(like.shape, dtype=like.dtype, device="cpu")
+
+
+def compile_step(form: StepForm) -> Compiled:
+    # A kind is itself a tuple, so the tree is filled with tensors to be taken apart again.
+    carry, fixed = pytree.tree_unflatten(
+        [each and _example(each) for each in form.leaves], form.tree
+    )
+    recorder, lowering = Recorder(), Lowering()
+    flow = _RecordedControl(recorder)
+
+    def force(x: torch.Tensor) -> Force:
+        drift, *energy = flow.noted("call", ("force", x), form.force)
+        return Force(drift, energy[0] if energy else None)
+
+    params, index = [_example(each) for each in (*form.params, form.noise)], Kind((), torch.int32)
+    given = carry, fixed, StepInputs(*params), _example(index)
+
+    def step(*_tensors: torch.Tensor) -> list[torch.Tensor]:
+        context = StepContext(force, *fixed)._replace(tracing=True, control=flow)
+        return tensors_in(checked_step(form.scheme, context, carry, given[2], given[3]))
+
+    recording = recorder.record(step, tensors_in(given))
+    first, constants = _loaded("carry", carry), _loaded("fixed", fixed)
+    number, *current = control.arguments([Kind((), torch.int64), *first])
+    inputs = [
+        *_params(form, number),
+        _noise(form, number),
+        (integer("first index") + number).to(torch.int32),
+    ]
+    after = lowering.lower_fixed(recording, [*current, *constants, *inputs])
+    keeping = _keeping(form, number, with_tensors(carry, after))
+    last = control.loop(integer("steps"), [number, *current], first, [*after, keeping])
+    writes = [write(("result", place), each) for place, each in enumerate(last)]
+    return compile_program(writes, EXAMPLE_CHAINS, lowering.constants, form.lanes)
+
+
+def _loaded(name: str, tree: Any) -> list[Array]:
+    kinds = [Kind(tuple(each.shape), each.dtype) for each in tensors_in(tree)]
+    return [load((name, place), kind.contiguous()) for place, kind in enumerate(kinds)]
+
+
+def _row(slot: Hashable, kind: Kind, number: Array) -> Array:
+    """Of a tensor with a row for each step."""
+    return load(slot, kind.contiguous(), number * integer((slot, "stride")))
+
+
+def _params(form: StepForm, number: Array) -> list[Array]:
+    slots = [(("param", place), kind) for place, kind in enumerate(form.params)]
+    if form.scheduled:
+        return [_row(slot, kind, number) for slot, kind in slots]
+    return [load(slot, kind.contiguous()) for slot, kind in slots]
+
+
+def _noise(form: StepForm, number: Array) -> Array:
+    if not form.draws_noise:
+        return _row("noise", form.noise, number)
+    address = [integer(("address", place)) for place in range(5)]
+    return control.normals(address, address[2] + number, constant(0, torch.int64), form.noise)
+
+
+def _keeping(form: StepForm, number: Array, carry: Carry) -> Array:
+    x: Any = carry.position
+    values = [x] if form.observed is None else control.call("observe", x, form.observed)
+    values += [getattr(carry.aux, name) for name in form.kept_aux]
+    since, thin = integer("since kept") + number + 1, integer("thin")
+    count = apply("quotient", since, thin)
+    writes = [
+        write(("kept", i), each, count - 1, integer("draws")) for i, each in enumerate(values)
+    ]
+    return control.effects_if((count * thin).eq(since), writes)

@@ -1,0 +1,172 @@
+"""Takes steps in native code, and evaluates the drift in it for whatever else a run needs."""
+
+from typing import Any
+
+import torch
+from torch.utils import _pytree as pytree
+
+from tem_torch._util.cache import Cache
+from tem_torch._util.trees import tensors_in, with_tensors
+from tem_torch.backends.capture import Captured, capture
+from tem_torch.backends.capture.graph import NotCompilable
+from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind, NativeFunction
+from tem_torch.backends.native.program import BoundFunction, BoundProgram, Compiled
+from tem_torch.backends.native.step import StepForm, compile_step
+from tem_torch.backends.stepper import Kept, Watch, power_of_two, steps_of_noise
+from tem_torch.drift import DriftFn, Force
+from tem_torch.jit.machine import processor
+from tem_torch.layout import Layout, tensors_of
+from tem_torch.scheme.bound import BoundKernel
+from tem_torch.scheme.carry import Carry
+from tem_torch.scheme.observer import Observer
+
+# Python cannot act on Ctrl-C during a call, so one takes at most about this many instructions:
+# some hundredths of a second.
+_WORK_PER_CALL = 2**27
+# A schedule is worked out in Python, for a call's steps at once.
+_LONGEST_CALL, _LONGEST_SCHEDULED_CALL = 2**16, 2**10
+_SCHEDULED_ELEMENTS = 2**18
+
+_steps = Cache[Compiled](64)
+
+
+class NativeDrift(DriftFn):
+    """`plain`, as machine code for batches like the one that it was captured at."""
+
+    def __init__(self, plain: DriftFn, captured: Captured) -> None:
+        vars(self).update(vars(plain))
+        self.plain, self.native = plain, NativeFunction(captured)
+
+    def __call__(self, x: torch.Tensor) -> Force:
+        force = self._evaluate(x)
+        if self.native.take_fault() and not self.native.captured.tolerant:
+            return self.plain(x)  # It raises the function's own error.
+        return force
+
+    def guarded(self, x: torch.Tensor, tolerated: Any = ()) -> Force:
+        force = self._evaluate(x)
+        self.native.take_fault()
+        return force
+
+    def with_potential(self, potential: Any) -> DriftFn:
+        return self if len(self.native.kinds) > 1 else self.plain.with_potential(potential)
+
+    def _evaluate(self, x: torch.Tensor) -> Force:
+        drift, *energy = self.native(x)
+        return Force(drift, energy[0] if energy else None)
+
+
+class NativeStepper:
+    def __init__(self, bound: BoundKernel, watch: Watch) -> None:
+        assert isinstance(bound.drift_fn, NativeDrift)
+        self.bound, self.watch, self._force = bound, watch, bound.drift_fn.native
+        carry = bound.begin()
+        self._start = carry._replace(stats=bound.zero_stats(), failed_at=carry.failures())
+        self._observe = _native_observer(watch.observer, bound.start)
+        context, schedule = bound.context, bound.schedule
+        fixed = context.geometry, context.projection, context.constants
+        self._values: dict[Any, Any] = _numbered("fixed", tensors_in(fixed))
+        params = schedule.params_at(bound.state.step)
+        self._values |= _numbered("param", params)
+        # The table's form, for which tensors with a row a chain get the example's number of rows.
+        (carried, _), (leaves, tree) = map(pytree.tree_flatten, (self._start, (self._start, fixed)))
+        kinds = [None if each is None else Kind.of(each) for each in carried]
+        kinds += [
+            None if e is None else Kind(tuple(e.shape), e.dtype) for e in leaves[len(kinds) :]
+        ]
+        self._form = StepForm(
+            bound.scheme,
+            tree,
+            tuple(kinds),
+            tuple(Kind.of(each) if each.ndim else Kind((), each.dtype) for each in params),
+            not schedule.constant,
+            Kind((EXAMPLE_CHAINS, bound.stream.width), bound.start.dtype),
+            bound.noise is bound.stream,
+            self._force.kinds,
+            self._observe.kinds if self._observe else None,
+            watch.aux,
+            self._force.compiled.lanes,
+            processor(),
+        )
+        self._program = self._bound_program()
+        gradients = bound.scheme.gradients_per_step(bound.settings.constants)
+        self._work = int(gradients * (self._program.compiled.work + self._force.compiled.work)) + 1
+        self._work += self._observe.compiled.work if self._observe else 0
+        longest = _LONGEST_CALL
+        if not schedule.constant:
+            longest = min(_LONGEST_SCHEDULED_CALL, _SCHEDULED_ELEMENTS // len(bound.start))
+        self.chunk = power_of_two(
+            min(longest, _WORK_PER_CALL // (self._work * self._program.tiles))
+        )
+        if not self._form.draws_noise:
+            self.chunk = min(self.chunk, steps_of_noise(bound))
+
+    def begin(self) -> Carry:
+        return self._start
+
+    def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
+        bound, chains, given = self.bound, len(carry.position), tensors_in(carry)
+        results = [torch.empty_like(each, memory_format=torch.contiguous_format) for each in given]
+        parts = [Kind.of(each) for each in self.watch.parts(carry)]
+        parts[:1] = self._observe.kinds if self._observe else parts[:1]
+        kept = [kind.empty(chains, len(keep)) for kind in parts]
+        thin = keep.step if keep else len(steps) + 1
+        values = self._values | self._inputs(steps)
+        values |= _numbered("carry", given) | _numbered("result", results) | _numbered("kept", kept)
+        values |= {"steps": len(steps), "first index": steps.start - bound.state.step}
+        values |= {"draws": len(keep), "thin": thin}
+        values["since kept"] = thin - 1 - (keep.start - steps.start) if keep else 0
+        self._program.run(values, self._work * len(steps))
+        tolerated = bound.scheme.tolerates_errors or self._force.captured.tolerant
+        faults = (
+            self._force.take_fault() and not tolerated,
+            self._observe and self._observe.take_fault(),
+        )
+        if any(faults):
+            raise NotCompilable("the function met a bad index or an invalid argument")
+        return with_tensors(carry, results), self._observed(kept) if keep else ()
+
+    def _bound_program(self) -> BoundProgram:
+        callees: dict[str, BoundFunction] = {"force": self._force}
+        callees |= {"observe": self._observe} if self._observe else {}
+        compiled = _steps.get(self._form, lambda: compile_step(self._form))
+        return BoundProgram(compiled, callees, len(self.bound.start))
+
+    def _inputs(self, steps: range) -> dict[Any, Any]:
+        bound, rows = self.bound, dict[Any, torch.Tensor]()
+        if self._form.scheduled:
+            rows = _numbered("param", bound.schedule.params(steps))
+            if tuple(each.ndim for each in rows.values()) != tuple(
+                len(k.shape) + 1 for k in self._form.params
+            ):
+                raise NotCompilable("the temperature's schedule changes its shape")
+        if not self._form.draws_noise:
+            rows["noise"] = bound.noise.draw(steps.start, len(steps)).contiguous()
+        strides = {(slot, "stride"): each[0].numel() for slot, each in rows.items()}
+        address = {("address", i): each for i, each in enumerate(bound.stream.address(steps.start))}
+        return {**rows, **strides, **address}
+
+    def _observed(self, kept: list[torch.Tensor]) -> Kept:
+        observer, count = self.watch.observer, len(kept) - len(self.watch.aux)
+        if not self._observe:
+            return observer(kept[0]), *kept[count:]
+        keys = Layout.of(observer.example).keys
+        return kept[0] if keys is None else dict(zip(keys, kept, strict=False)), *kept[count:]
+
+
+def _numbered(name: str, tensors: Any) -> dict[Any, torch.Tensor]:
+    return {(name, place): each.contiguous() for place, each in enumerate(tensors)}
+
+
+def _native_observer(observer: Observer, x: torch.Tensor) -> NativeFunction | None:
+    """None if there is no function, or if it is left to torch."""
+    if (function := observer.function) is None:
+        return None
+
+    def observe(x: torch.Tensor) -> list[torch.Tensor]:
+        return tensors_of(function(observer.layout.unflatten(x.clone())))
+
+    try:
+        return NativeFunction(capture(observe, x, function))
+    except NotCompilable:
+        return None

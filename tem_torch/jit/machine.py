@@ -1,0 +1,97 @@
+"""Compiles a module for this processor, and runs its functions on threads."""
+
+import ctypes
+import functools
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+from tem_torch.jit.builder import Module
+
+# LLVM's global context serves one thread at a time.
+_compiling = threading.RLock()
+_Entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+class Processor(NamedTuple):
+    """As LLVM names it."""
+
+    name: str
+    features: str
+
+    @property
+    def vector_bytes(self) -> int:
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+
+    @property
+    def vector_registers(self) -> int:
+        return 32 if {"+avx512f", "+neon"} & set(self.features.split(",")) else 16
+
+
+@functools.cache
+def processor() -> Processor:
+    from llvmlite import binding
+
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # Some systems do not tell, and then the name implies them.
+        features = ""
+    return Processor(binding.get_host_cpu_name(), features)
+
+
+class MachineCode:
+    """A compiled module. Its addresses are valid for as long as this object lives."""
+
+    def __init__(self, module: Module) -> None:
+        from llvmlite import binding
+
+        target = processor()
+        bits = 8 * target.vector_bytes
+        attributes = f'nounwind "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
+        with _compiling:
+            binding.initialize_native_target()
+            binding.initialize_native_asmprinter()
+            machine = binding.Target.from_triple(
+                binding.get_process_triple()
+            ).create_target_machine(cpu=target.name, features=target.features, opt=1, jit=True)
+            parsed = binding.parse_assembly(f"{module}\nattributes #0 = {{ {attributes} }}")
+            parsed.verify()  # Malformed code would end the process, where this raises.
+            self._engine = binding.create_mcjit_compiler(parsed, machine)
+            self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        return int(self._engine.get_function_address(name))
+
+    def entry(self, name: str) -> Callable[[int], None]:
+        """A function of one pointer. Python's other threads run while it does."""
+        function = _Entry(self.address(name))
+        function.owner = self  # type: ignore[attr-defined]
+        return function
+
+
+@functools.cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), "tem-torch")
+
+
+def run_on_threads(work: Callable[[], None], threads: int) -> None:
+    """Call `work` here and on helpers. It must share out its task among however many come."""
+    helpers = [_helpers().submit(work) for _ in range(threads - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+def _after_fork() -> None:
+    _helpers.cache_clear()  # A child has none of its parent's threads.
+    _compiling.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_after_fork
+    )

@@ -1,0 +1,42 @@
+"""Runs a function of a batch as native code, without the check that real runs make."""
+
+import torch
+
+from tem_torch.backends.capture import Captured
+from tem_torch.backends.capture.record import record
+from tem_torch.backends.native.function import NativeFunction
+
+
+def compiled(function, x, of_one_chain=False):
+    recording = record(function, [x[:1] if of_one_chain else x])
+    return NativeFunction(Captured(recording, x, recording.results, function, of_one_chain, checked=True))
+
+
+def with_gradient(function):
+    """The function's value, and the gradient of a weighted sum of it."""
+
+    def both(x):
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            value = function(x)
+            if not value.requires_grad:
+                return [value]
+            weights = torch.arange(1, value[0].numel() + 1).to(x).sin().view(value.shape[1:])
+            weights = torch.ones_like(value) * weights
+            (slope,) = torch.autograd.grad(value, x, weights, materialize_grads=True)
+        return [value.detach(), slope]
+
+    return both
+
+
+def assert_matches(found, expected, roundings=200):
+    """With the same NaNs and infinities. Sums cancel, so a row's largest value sets its scale."""
+    for new, old in zip(found, expected, strict=True):
+        assert (new.shape, new.dtype) == (old.shape, old.dtype)
+        if not old.is_floating_point() or not old.numel():
+            assert new.equal(old)
+            continue
+        new, old = new.reshape(len(old), -1), old.reshape(len(old), -1)
+        scale = 1 + old.abs().nan_to_num(0, 0).amax(1, keepdim=True)
+        slack = roundings * torch.finfo(old.dtype).eps
+        torch.testing.assert_close(new / scale, old / scale, rtol=0, atol=slack, equal_nan=True)
