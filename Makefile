@@ -31,6 +31,7 @@ bench: $(READY)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python benchmarks/peers.py --device $(DEVICE)
 	$(BIN)/python benchmarks/accuracy.py --device $(DEVICE)
-	$(BIN)/python benchmarks/startup.py --device $(DEVICE)
+	$(BIN)/python benchmarks/whole_jobs.py --device $(DEVICE)
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
 	$(BIN)/python benchmarks/wasserstein.py --device $(DEVICE)
+	$(BIN)/python benchmarks/pyro_posteriors.py

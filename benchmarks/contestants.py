@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import torch
 from timing import seconds
-from workloads import double_well, lattice
+from workloads import lattice
 
 import tem_torch as tt
 
@@ -57,14 +57,19 @@ def compiled_step(workload):
     return _loop(workload, step)
 
 
-def jax_log_density(workload):
+def jax_rough_drift(z):
+    import jax.numpy as jnp
+
+    r = jnp.linalg.norm(z, axis=-1, keepdims=True)
+    return z * (6 - r - 2 * jnp.cos(r))
+
+
+def jax_log_density(potential):
     """The sum over the batch."""
     import jax
     import jax.numpy as jnp
 
-    if workload.potential is double_well:
-        return lambda x: -double_well(x).sum()
-    if workload.potential is lattice:
+    if potential is lattice:
         return lambda x: (
             -(
                 x**4 / 4
@@ -72,8 +77,10 @@ def jax_log_density(workload):
                 + sum(0.1 * (x - jnp.roll(x, 1, axis)) ** 2 for axis in (1, 2, 3))
             ).sum()
         )
+    if not isinstance(potential, torch.nn.Module):  # Its arithmetic serves JAX's arrays too.
+        return lambda x: -potential(x).sum()
     w1, b1, w2, b2, w3, b3 = (
-        jnp.asarray(weight.detach().cpu().numpy().T) for weight in workload.potential.parameters()
+        jnp.asarray(weight.detach().cpu().numpy().T) for weight in potential.parameters()
     )
     return lambda x: -(jax.nn.silu(jax.nn.silu(x @ w1 + b1) @ w2 + b2) @ w3 + b3).sum()
 
@@ -84,11 +91,7 @@ def blackjax_sgld(workload):
     import jax
     import jax.numpy as jnp
 
-    def rough_drift(z):
-        r = jnp.linalg.norm(z, axis=-1, keepdims=True)
-        return z * (6 - r - 2 * jnp.cos(r))
-
-    force = rough_drift if workload.drift else jax.grad(jax_log_density(workload))
+    force = jax_rough_drift if workload.drift else jax.grad(jax_log_density(workload.potential))
     sgld = blackjax.sgld(lambda x, _batch: force(x))
     x0, seeds = jnp.asarray(workload.x0.cpu().numpy()), itertools.count()
 
@@ -173,7 +176,7 @@ def torchsde_euler(workload):
 
 
 OURS = {
-    "tem-torch": functools.partial(tem_torch, compile=True),
+    "tem-torch": functools.partial(tem_torch, compile="auto"),
     "tem-torch, eager": functools.partial(tem_torch, compile=False),
 }
 TORCH_LIBRARIES = {

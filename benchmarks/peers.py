@@ -1,8 +1,10 @@
 """Steps a second beside BlackJAX, TorchEBM, posteriors, torchsde and loops written by hand."""
 
 import dataclasses
+import functools
 import math
 import os
+import runpy
 import statistics
 import tempfile
 import warnings
@@ -41,9 +43,9 @@ def check_samples(name, run, workload):
 
 
 def race(workload, rounds):
-    """Seconds a step in each round for each contestant, and our compilation time."""
+    """Seconds a step in each round for each contestant, and our time to compile."""
     runs = {name: build(workload) for name, build in CONTESTANTS.items()}
-    compilation = seconds(lambda: runs["tem-torch"](1))
+    first = seconds(lambda: runs["tem-torch"](workload.steps))
     lengths = {}
     for name, run in runs.items():
         check_samples(name, run, workload)
@@ -53,6 +55,7 @@ def race(workload, rounds):
             lengths[name] = min(workload.steps, round(0.4 * 64 / seconds(lambda run=run: run(64))))
         run(lengths[name])
     times = paired_rounds({name: lambda n=name: runs[n](lengths[n]) for name in runs}, rounds)
+    compilation = first - statistics.median(times["tem-torch"])
     return {name: [t / lengths[name] for t in times[name]] for name in runs}, compilation
 
 
@@ -61,11 +64,58 @@ def fastest(times, names):
 
 
 def training_call(workload):
-    runs = {"ours": OURS["tem-torch, eager"](workload), "plain": plain_loop(workload)}
-    times = paired_rounds(
-        {name: lambda run=run: [run(20) for _ in range(10)] for name, run in runs.items()}, 21
-    )
-    return median_ratio(times["ours"], times["plain"])
+    """How many times as fast as the plain loop 20 steps are, with new weights for each call."""
+    weights = list(workload.potential.parameters())
+    init = torch.distributions.Normal(torch.zeros_like(workload.x0[0]), 1.0)
+    chains, plain = tt.PersistentChains(workload.kernel(), init, 10_000), plain_loop(workload)
+
+    def train(call):
+        for _ in range(50):
+            with torch.no_grad():
+                for weight in weights:
+                    weight.add_(torch.randn_like(weight), alpha=1e-4)
+            call()
+
+    calls = {"ours": lambda: chains.sample(len(workload.x0), 20), "plain": lambda: plain(20)}
+    times = paired_rounds({name: lambda c=call: train(c) for name, call in calls.items()}, 15)
+    return median_ratio(times["plain"], times["ours"])
+
+
+def against_a_bare_loop(path, every, rounds):
+    """Beside a hand-made native loop that has no checks, counters or exact noise stream."""
+    bare = runpy.run_path(path)
+    for name, workload in every.items():
+        function, size, chains, step_size, _, is_potential = bare["CASES"][
+            {"small": "tiny"}.get(name, name)
+        ]
+        theirs, x0 = (
+            bare["build"](function, size, step_size, is_potential),
+            torch.randn(chains, size) / 10,
+        )
+        runs = {"ours": OURS["tem-torch"](workload), "bare": functools.partial(theirs, x0)}
+        runs["ours"](workload.steps)
+        times = paired_rounds(
+            {k: functools.partial(run, workload.steps) for k, run in runs.items()}, 3 * rounds
+        )
+        costs = [statistics.median(each) / workload.steps * 1e6 for each in times.values()]
+        yield (
+            workload.title,
+            *(f"{cost:.3g}" for cost in costs),
+            f"{median_ratio(*times.values()):.2f}×",
+        )
+
+
+def floors(every):
+    """Microseconds a step for the noise alone, and for matrix products at torch's best rate."""
+    square = torch.randn(2048, 2048)
+    rate = 2048**3 / min(seconds(lambda: square @ square) for _ in range(10))
+    noise = Noise(0, 256, 100, torch.float32, torch.device("cpu"))
+    normal = min(seconds(lambda: noise.draw(0, 8)) for _ in range(200)) / (8 * 256 * 100)
+    for workload in every.values():
+        weights = getattr(workload.potential, "parameters", list)()
+        products = 2 * len(workload.x0) * sum(each.numel() for each in weights if each.ndim == 2)
+        threads = min(torch.get_num_threads(), math.ceil(len(workload.x0) / 16))
+        yield f"{workload.x0.numel() * normal / threads * 1e6:.3g}", f"{products / rate * 1e6:.3g}"
 
 
 def noise_costs(device):
@@ -104,15 +154,21 @@ def main():
     flags.add_argument("--only", nargs="+", metavar="WORKLOAD", help=", ".join(workloads("cpu")))
     flags.add_argument("--rounds", type=int, default=7)
     flags.add_argument("--chart", type=Path, default=Path("out/speed.png"))
+    flags.add_argument("--bare-loop", type=Path, default=Path("../shared/trials/native_loop.py"))
     options = flags.parse_args()
     os.environ["JAX_PLATFORMS"] = options.device.type
     warnings.filterwarnings("ignore", "The Tensor default", FutureWarning)  # From posteriors.
     torch.manual_seed(0)
     every = workloads(options.device)
 
-    kernel = tt.TEM(drift=torch.neg, diffusion=1, step_size=0.1, truncation=None)
-    first = seconds(lambda: tt.sample(kernel, every["small"].x0, compile=True))
-    print(f"The first compilation on a machine, with an empty cache: {first:.0f} s\n")
+    if options.device.type == "cpu" and options.bare_loop.exists():
+        pairs = zip(
+            against_a_bare_loop(options.bare_loop, every, options.rounds),
+            floors(every),
+            strict=True,
+        )
+        header = ["µs a step", "tem-torch", "Bare loop", "Ratio", "Noise alone", "Products alone"]
+        print_table(header, [(*times, *limits) for times, limits in pairs])
     results, verdicts = {}, []
     for workload in map(every.get, options.only or every):
         times, compilation = race(workload, options.rounds)
@@ -127,8 +183,8 @@ def main():
                 f"{over_peer:.1f}× {peer} (aim: {workload.target}×)",
                 f"{median_ratio(times['plain loop'], times['tem-torch']):.1f}×",
                 f"{eager_over_peer:.2f}× {torch_peer}",
-                f"{compilation:.1f} s",
-                f"{round(compilation / saved, -3):,.0f}" if saved > 0 else "never",
+                f"{compilation:.2f} s",
+                f"{round(compilation / saved, -2):,.0f}" if saved > 0 else "never",
             ]
         )
     rows = [
@@ -143,7 +199,9 @@ def main():
     ]
     print_table(["Workload", *gains, "Compiling", "Steps to repay it"], verdicts)
     print_table(["ns a normal", "Our stream", "torch.randn"], list(noise_costs(options.device)))
-    print(f"A 20-step eager MLP call: {training_call(every['mlp']):.2f}× the plain loop's time")
+    print(
+        f"A 20-step PersistentChains call: {training_call(every['mlp']):.2f}× a plain loop's speed"
+    )
     save_chart(results, options.chart)
 
 

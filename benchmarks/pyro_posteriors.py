@@ -3,14 +3,17 @@
     python benchmarks/pyro_posteriors.py [FOLDER] [--posterior NAME] [--contestant NAME] [--seed N]
 
 Each run has a process of its own. Its time counts everything after the imports: tracing or
-compiling, warm-up and sampling. The ESS is ArviZ's bulk ESS, the smallest over the parameters.
+compiling, warm-up and sampling; but nutpie's compiling is left out.
+The ESS is ArviZ's bulk ESS, the smallest over the parameters.
 Errors are the largest over the parameters, in reference standard deviations.
 """
 
 import argparse
 import json
 import multiprocessing
+import runpy
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import geometric_mean
@@ -18,8 +21,11 @@ from statistics import geometric_mean
 import numpy as np
 
 POSTERIORS = ("eight_schools", "kidiq", "arK")
-CONTESTANTS = ("mala", "tem", "pyro", "numpyro")
+CONTESTANTS = ("mala", "tem", "pyro", "numpyro", "nutpie")
+# Models of many operations, which the folder's models.py defines.
+LOOPED = ("arma11", "hmm")
 NUTS_STEPS = 500
+NUTPIE_DRAWS = 20_000
 LAGS = 5
 
 
@@ -63,8 +69,34 @@ def pyro_model(name, data):
     return make_model(name, data, pyro, pyro.distributions, torch.Tensor)
 
 
+def pymc_model(name, data):
+    import pymc as pm
+
+    data = {key: np.asarray(value, dtype=float) for key, value in data.items()}
+    with pm.Model() as model:
+        if name == "eight_schools":
+            mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
+            z = pm.Normal("z", 0, 1, shape=len(data["y"]))
+            pm.Normal("y", mu + tau * z, data["sigma"], observed=data["y"])
+        elif name == "kidiq":
+            beta, sigma = pm.Flat("beta", shape=2), pm.HalfCauchy("sigma", 2.5)
+            pm.Normal("y", beta[0] + beta[1] * data["mom_iq"], sigma, observed=data["kid_score"])
+        else:
+            y = data["y"]
+            past = np.stack([y[t - LAGS : t][::-1] for t in range(LAGS, len(y))])
+            alpha, beta = pm.Normal("alpha", 0, 10), pm.Normal("beta", 0, 10, shape=LAGS)
+            pm.Normal("y", alpha + past @ beta, pm.HalfCauchy("sigma", 2.5), observed=y[LAGS:])
+    return model
+
+
 def prepare(contestant, name, data, seed):
     """Do the imports, and return the function to time. It gives (chain, draw, ...) arrays."""
+    if contestant == "nutpie":
+        import nutpie
+
+        compiled = nutpie.compile_pymc_model(pymc_model(name, data))
+        options = {"draws": NUTPIE_DRAWS, "chains": 2, "seed": seed + 1, "progress_bar": False}
+        return lambda: dict(nutpie.sample(compiled, **options).posterior.data_vars)
     if contestant == "numpyro":
         import jax
         import numpyro
@@ -84,6 +116,7 @@ def prepare(contestant, name, data, seed):
     else:
         import tem_torch as tt
 
+        _ = tt.sample_posterior  # It is imported on first use.
         model, kernel = pyro_model(name, data), {"mala": tt.MALA, "tem": tt.TEM}[contestant]
         return lambda: tt.sample_posterior(model, kernel=kernel, seed=seed, progress=False).samples
 
@@ -128,6 +161,30 @@ def measure(contestant, name, folder, seed):
     return seconds, ess, *errors(columns, posterior["reference"])
 
 
+def gradient_cost(name, folder):
+    """Seconds for a step of MALA, in float64, once the model is compiled."""
+    import torch
+
+    import tem_torch as tt
+
+    torch.set_default_dtype(torch.float64)
+    model = runpy.run_path(folder / "models.py")["MODELS"][name]
+    data = json.loads((folder / f"{name}.json").read_text())["data"]
+    data = {key: torch.tensor(value, dtype=torch.float64) for key, value in data.items()}
+
+    def seconds(steps):
+        start = time.perf_counter()
+        tt.sample(run.kernel, run.state, thin=steps, progress=False)
+        return time.perf_counter() - start
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        run = tt.sample_posterior(
+            model, (data,), kernel=tt.MALA, num_samples=1, seed=0, progress=False
+        )
+        return (seconds(50_001) - seconds(1)) / 50_000
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", nargs="?", type=Path, default=Path("../shared/posteriors"))
@@ -153,14 +210,19 @@ def main():
                 f"{mean_error:>12.3f}{sd_error:>10.1%}",
                 flush=True,
             )
-    if "pyro" in contestants:
-        print("\nESS a second over that of Pyro's NUTS")
-        for contestant in [each for each in contestants if each != "pyro"]:
-            ratios = [rates[contestant, name] / rates["pyro", name] for name in names]
+    for peer in [each for each in ("pyro", "nutpie") if each in contestants]:
+        print(f"\nESS a second over that of {peer}")
+        for contestant in [each for each in contestants if each != peer]:
+            ratios = [rates[contestant, name] / rates[peer, name] for name in names]
             print(
                 f"{contestant:<9}smallest {min(ratios):.1f}, "
                 f"geometric mean {geometric_mean(ratios):.1f}"
             )
+    print()
+    for name in [each for each in LOOPED if (options.folder / f"{each}.json").is_file()]:
+        print(
+            f"{name}: {gradient_cost(name, options.folder) * 1e6:.0f} µs for a gradient of 64 chains"
+        )
 
 
 if __name__ == "__main__":

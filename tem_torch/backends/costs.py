@@ -26,19 +26,19 @@ _NATIVE_COMPILING, _NATIVE_SETTING_UP = (1e8, 3e5), (8e5, 4e4)
 # Loading Inductor and a cached graph. A job goes to it if running eagerly would cost as much.
 INDUCTOR_COMPILING = 4.5e9
 # Inductor fuses what is not a matrix product, and about halves an eager step.
-INDUCTOR_SHARE = 0.5
+_INDUCTOR_SHARE = 0.5
 # Recording is itself worth a few milliseconds only to a job that surely costs this much.
 WORTH_RECORDING = 1e7
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"}
 
 
 class Costs(NamedTuple):
-    """Of one step, and of the native compiler's work before any step."""
+    """Of a call's steps, and of the native compiler's work before any step."""
 
     eager: float
-    native: float = math.inf
-    native_compiling: float = math.inf
-    native_setting_up: float = math.inf
+    native: float
+    native_compiling: float
+    native_setting_up: float
 
 
 def _operation(elements: float) -> float:
@@ -51,7 +51,7 @@ def least_step_cost(elements: int) -> float:
 
 
 def costs_of(captured: Captured, chains: int, gradients: float) -> Costs:
-    """For `chains` in all, with that many `gradients` in a step."""
+    """For `chains` in all, that each take so many `gradients`."""
     x, graph = captured.x, captured.recording.graph
     rows = 1 if captured.of_one_chain else len(x)
     weights = sum(each.nbytes for each in captured.recording.inputs if each.ndim > 1)
@@ -62,8 +62,22 @@ def costs_of(captured: Captured, chains: int, gradients: float) -> Costs:
         eager += _operation(chains * elements) + chains * products * _PRODUCT
         native += elements * _NATIVE_ELEMENT + products * product
     vectors = math.ceil(chains * x.itemsize / _VECTOR_BYTES)
+    native = native if x.device.type == "cpu" else math.inf
     fixed = (a + b * len(graph.instructions) for a, b in (_NATIVE_COMPILING, _NATIVE_SETTING_UP))
     return Costs(gradients * eager, gradients * native * math.ceil(vectors / _THREADS), *fixed)
+
+
+def compilers_for(cost: Costs, calls: int, insists: bool, is_model: bool) -> list[str]:
+    """Those that are worth trying, the best first. If the user `insists`, any is."""
+    native = cost.native + cost.native_setting_up + cost.native_compiling / calls
+    inductor = _INDUCTOR_SHARE * cost.eager + INDUCTOR_COMPILING
+    worth = {
+        "native": (cost.native if is_model else native) < cost.eager,
+        # A model's thousands of operations would take Inductor minutes.
+        "inductor": cost.eager >= INDUCTOR_COMPILING and not is_model,
+    }
+    ranked = ["native", "inductor"] if native <= inductor else ["inductor", "native"]
+    return [name for name in ranked if insists or worth[name]]
 
 
 def _size_of(instruction: Instruction) -> tuple[int, int]:

@@ -14,7 +14,7 @@ import torch
 
 from tem_torch._util.checks import positive_number, whole_number
 from tem_torch._util.memory import require_room
-from tem_torch.backends.choice import Backend, Compile
+from tem_torch.backends.choice import Backend, Compile, Job
 from tem_torch.coupling.mixed import MixedCoupling, meeting_times, steps_apart, with_partners
 from tem_torch.coupling.scheme import paired
 from tem_torch.drift import Function
@@ -274,7 +274,7 @@ def _lagged_pairs(
     limit: int,
     seed: int | None,
     args: tuple[Any, ...],
-    compile: object,
+    compile: Compile,
 ) -> Iterator[_Pairs]:
     coupling = kernel if isinstance(kernel, MixedCoupling) else MixedCoupling(kernel)
     require_constant(coupling.kernel, "A lagged coupling")
@@ -291,8 +291,8 @@ def _lagged_pairs(
             "hundreds are better. Repeat its rows."
         )
     with bound_drift(settings, start, args) as plain:
-        # With a good lag, pairs take a few lags to meet.
-        backend = Backend.choose(compile, plain, start, min(lag + limit, 4 * lag), gradients=4)
+        # With a good lag, pairs take a few lags to meet, and a coupled step is the work of several.
+        backend = Backend.choose(compile, plain, start, Job(4 * min(lag + limit, 4 * lag)))
         drift_fn = backend.drift_fn
         # The head start is taken by pairs that have already met, which saves a compilation.
         ahead = Runner(

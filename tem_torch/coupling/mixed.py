@@ -9,7 +9,7 @@ import torch
 
 from tem_torch._util.checks import real_number, whole_number
 from tem_torch.adaptation.region.choose import with_region
-from tem_torch.backends.choice import Backend, Compile
+from tem_torch.backends.choice import Backend, Compile, Job
 from tem_torch.coupling.scheme import paired
 from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
 from tem_torch.kernels.euler import EulerKernel
@@ -140,7 +140,7 @@ class MixedCoupling:
                 chains = with_partners(chains, partners.position)
             # Pairs are often run in stretches of any length, and each is judged by itself.
             unrun = dataclasses.replace(chains, backend=None)
-            backend = Backend.choose(compile, drift_fn, unrun, len(steps), gradients=2)
+            backend = Backend.choose(compile, drift_fn, unrun, Job(2 * len(steps)))
             bound = BoundKernel(paired(settings, self.R, self.m), chains, backend.drift_fn)
             runner = Runner(bound, backend)
             runner.advance_to(steps.stop)

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 
 from tem_torch._util.checks import positive_number, whole_number
-from tem_torch.backends.choice import Backend, Compile
+from tem_torch.backends.choice import Backend, Compile, Job
 from tem_torch.diagnostics.brownian import SharedPath
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, Finding
@@ -221,7 +221,7 @@ def _shared_path(
     steps: int,
     seed: int,
     args: tuple[Any, ...],
-    compile: object,
+    compile: Compile,
 ) -> Iterator[SharedPath]:
     """Of runs with these step sizes, the finest first. `steps` is the length of that one."""
     if steps >= NEVER_FAILED:
@@ -229,7 +229,7 @@ def _shared_path(
     kernels = [kernel.replace(step_size=size) for size in sizes]
     states = [each.init(x0, seed) for each in kernels]
     with bound_drift(settings_of(kernel), states[0], args) as drift_fn:
-        backend = Backend.choose(compile, drift_fn, states[0], steps)
+        backend = Backend.choose(compile, drift_fn, states[0], Job(steps))
         pairs = zip(map(settings_of, kernels), states, strict=True)
         fine, *coarse = (BoundKernel(*pair, backend.drift_fn) for pair in pairs)
         yield SharedPath(fine, coarse, [round(size / sizes[0]) for size in sizes[1:]], backend)

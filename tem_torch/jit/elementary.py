@@ -55,7 +55,9 @@ def fitted(
 def _interpolant(function: Callable[[torch.Tensor], torch.Tensor], degree: int) -> list[float]:
     from numpy.polynomial import chebyshev
 
-    angles = (torch.arange(degree + 1, dtype=torch.float64, device="cpu") + 0.5) * math.pi / (degree + 1)
+    angles = (
+        (torch.arange(degree + 1, dtype=torch.float64, device="cpu") + 0.5) * math.pi / (degree + 1)
+    )
     # The mean is taken out first, or its rounding errors would reach every coefficient.
     values = function(angles.cos())
     waves = [(angles * order).cos() for order in range(1, degree + 1)]

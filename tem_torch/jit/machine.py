@@ -1,17 +1,16 @@
-"""Compiles a module for this processor, and runs its functions on threads."""
+"""Compiles a module for this processor."""
 
 import ctypes
 import functools
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from tem_torch.jit.builder import Module
 
 # LLVM's global context serves one thread at a time.
-_compiling = threading.RLock()
+_compiling = threading.Lock()
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -31,8 +30,13 @@ class Processor(NamedTuple):
         return 32 if {"+avx512f", "+neon"} & set(self.features.split(",")) else 16
 
 
-@functools.cache
 def processor() -> Processor:
+    """The one that code is written for."""
+    return _host()
+
+
+@functools.cache
+def _host() -> Processor:
     from llvmlite import binding
 
     try:
@@ -72,26 +76,9 @@ class MachineCode:
         return function
 
 
-@functools.cache
-def _helpers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), "tem-torch")
-
-
-def run_on_threads(work: Callable[[], None], threads: int) -> None:
-    """Call `work` here and on helpers. It must share out its task among however many come."""
-    helpers = [_helpers().submit(work) for _ in range(threads - 1)]
-    work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-
-
-def _after_fork() -> None:
-    _helpers.cache_clear()  # A child has none of its parent's threads.
-    _compiling.release()
-
-
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_after_fork
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
     )

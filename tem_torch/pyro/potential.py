@@ -146,7 +146,8 @@ class Posterior(RecordsItself):
             return None
         if not isinstance(self._replayed, Recording) or self._replayed.results[0].shape != x.shape:
             try:
-                whole = record(lambda x: replay_for_each(one, x), [x])
+                with _quietly():
+                    whole = record(lambda x: replay_for_each(one, x), [x])
             except UNDEFINED:
                 raise
             except (RuntimeError, NotCompilable):  # vmap lacks one of its operations.
@@ -220,7 +221,8 @@ def _quietly() -> Iterator[None]:
 
 def _as_force(energy_and_slopes: Tensors) -> Tensors:
     energy, *slopes = energy_and_slopes
-    return [-torch.cat([slope.reshape(len(energy), -1) for slope in slopes], 1), energy]
+    drift = -torch.cat([slope.reshape(len(energy), -1) for slope in slopes], 1)
+    return [drift, energy.to(drift.dtype)]
 
 
 def rows_of(position: Any) -> list[Sites]:

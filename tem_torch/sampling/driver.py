@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from tem_torch._util.archive import PathLike
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.adaptation.warmup import Snapshot, Warmup
-from tem_torch.backends.choice import Backend, Compile
+from tem_torch.backends.choice import Backend, Compile, Job, checked_compile
 from tem_torch.backends.stepper import Watch
 from tem_torch.drift import DriftFn
 from tem_torch.errors import ConvergenceWarning, Finding, warn
@@ -59,30 +60,19 @@ def driving(
         state = dataclasses.replace(state, seed=group.collect(state.seed)[0])
     with bound_drift(settings, state, args, chain_args) as drift_fn:
         own, elements = group.own_drift(drift_fn), chains * drift_fn.layout.size
-        gradients, raises = (
-            settings.scheme.gradients_per_step(settings.constants),
-            nonfinite == "raise",
-        )
-        with group.together():
-            backend = Backend.choose(
-                compile, own, state, total, gradients=gradients, rows=group.rows
-            )
-        if len(set(group.collect(backend.compiler))) > 1:
-            backend.go_eager("the ranks could not all use one compiler")
         with progress_bar(progress if group.leads else False, total, elements) as update:
-            saved = Progress(state)
             yield Driver(
-                settings,
-                own,
-                drift_fn,
-                backend,
-                group,
-                raises,
-                update,
-                all_steps,
-                warmup,
-                thin,
-                saved,
+                settings=settings,
+                drift_fn=own,
+                whole_drift_fn=drift_fn,
+                compile=checked_compile(compile),
+                group=group,
+                raises=nonfinite == "raise",
+                update_bar=update,
+                all_steps=all_steps,
+                warmup_steps=warmup,
+                thin=thin,
+                reached=Progress(state),
             )
 
 
@@ -97,7 +87,7 @@ class Driver:
     settings: Settings
     drift_fn: DriftFn
     whole_drift_fn: DriftFn
-    backend: Backend
+    compile: Compile
     group: SingleProcess
     raises: bool
     update_bar: Callable[[int], object]
@@ -117,6 +107,16 @@ class Driver:
         """The step at which warm-up ends."""
         return self.all_steps.start + self.warmup_steps
 
+    @functools.cached_property
+    def backend(self) -> Backend:
+        """Chosen only once the output is known to fit, and any checkpoint has been read."""
+        group, job = self.group, Job(len(self.all_steps) * self.settings.gradients_per_step)
+        with group.together():
+            backend = Backend.choose(self.compile, self.drift_fn, self.state, job, group.rows)
+        if len(set(group.collect(backend.compiler))) > 1:
+            backend.go_eager("the ranks could not all use one compiler")
+        return backend
+
     def note(self, message: str, category: type[Warning]) -> None:
         """Warn now, since a long run may follow, and keep the warning for the report."""
         self.findings.append((category, message))
@@ -134,8 +134,10 @@ class Driver:
                 f"One call takes fewer than 2**31 steps, got {len(self.all_steps)}. Split the "
                 "run, and carry on from run.state."
             )
+        native = self.backend.compiler == "native"
         if not self.reached.tuned:
-            state, self.findings = self.group.lead(self.drift_fn, self._tune)
+            tune = functools.partial(self._tune, native)
+            state, self.findings = self.group.lead(self.drift_fn, tune)
             self.reached = Progress(state, tuned=True)
             if self.checkpoint and state.step > self.all_steps.start:
                 self._write(self.reached)
@@ -146,9 +148,10 @@ class Driver:
             self.save(result)
         return self._since_warm_up(result)
 
-    def _tune(self, drift_fn: DriftFn) -> tuple[ChainState, list[Finding]]:
+    def _tune(self, native: bool, drift_fn: DriftFn) -> tuple[ChainState, list[Finding]]:
         settings, state, note = self.settings, self.state, self.note
-        backend = self._tuning_backend(drift_fn)
+        # Warm-up's many short stretches, each with new settings, would not repay Inductor.
+        backend = self._native_for_all() if native else Backend(drift_fn)
         if settings.unlearnt(state):
             state = Warmup(
                 settings,
@@ -165,16 +168,11 @@ class Driver:
         )
         return state, self.findings
 
-    def _tuning_backend(self, drift_fn: DriftFn) -> Backend:
-        """Warm-up's many short stretches, each with new settings, do not repay Inductor.
-
-        In native code, the leading rank alone is faster than all ranks would be together.
-        """
-        if self.backend.compiler != "native":
-            return Backend(drift_fn)
+    def _native_for_all(self) -> Backend:
+        """The leading rank alone is then faster than all ranks would be together."""
         if self.group.is_alone:
             return self.backend
-        return Backend.choose("native", self.whole_drift_fn, self.state, self.warmup_steps)
+        return Backend.choose("native", self.whole_drift_fn, self.state, Job(self.warmup_steps))
 
     def _advance(self, end: int, observer: Observer, sink: Sink | None = None) -> RunnerResult:
         with self.group.together():
@@ -225,8 +223,8 @@ class Driver:
             return
         self.reached = Progress.decode(contents, x.device)
         draws.restored(contents["draws"]["count"])
-        with self.group.together():
-            self.backend.keep(self.state, self.group.rows)
+        if self.state.backend:  # It is kept, whatever was asked for, so that draws stay exact.
+            self.compile = "auto"
         self.update_bar(self.state.step - self.all_steps.start)
         for message in self.reached.warnings:
             self.note(message, ConvergenceWarning)

@@ -53,6 +53,10 @@ class Settings:
         """The kind of preconditioner that warm-up is to learn, if any."""
         return self.preconditioner if isinstance(self.preconditioner, str) else None
 
+    @property
+    def gradients_per_step(self) -> float:
+        return self.scheme.gradients_per_step(self.constants)
+
     def adopt(self, state: ChainState) -> ChainState:
         """Drop from `state` what another kind of kernel left in it."""
         if state.kernel_name == self.kernel_name:

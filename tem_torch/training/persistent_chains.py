@@ -15,7 +15,7 @@ from tem_torch._util.isolation import plain_torch, seeded_generators, untraced
 from tem_torch._util.memory import require_room
 from tem_torch._util.versions import Format
 from tem_torch.adaptation.region.choose import with_region
-from tem_torch.backends.choice import Backend, Compile
+from tem_torch.backends.choice import Backend, Compile, Job
 from tem_torch.errors import DivergenceError
 from tem_torch.kernels.base import Kernel, check_kernel_and_init, settings_of
 from tem_torch.noise import resolve_seed
@@ -175,11 +175,9 @@ class PersistentChains(nn.Module):
             picked, x0 = self._pick(n, indices, random)
         state = kernel.init(x0, _random_seed(random))
         settings = settings_of(kernel)
-        gradients = settings.scheme.gradients_per_step(settings.constants)
+        job = Job(steps * settings.gradients_per_step, _CALLS)
         with bound_drift(settings, state, args, chain_args) as drift_fn:
-            backend = Backend.choose(
-                compile, drift_fn, state, steps, gradients=gradients, calls=_CALLS
-            )
+            backend = Backend.choose(compile, drift_fn, state, job)
             result, probe = self._advance(settings, backend, state, steps)
             report = make_report(result, steps, backend, [])
             end = result.state.position

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import tem_torch as tt
-from tem_torch.backends.choice import Backend
+from tem_torch.backends.choice import Backend, Job
 from tem_torch.backends.eager import EagerStepper
 from tem_torch.backends.inductor import stepper as compiled
 from tem_torch.backends.inductor.blocks import trace_block
@@ -112,7 +112,7 @@ def test_a_block_is_one_static_graph_on_the_device(Kernel, setting, monkeypatch)
     monkeypatch.setattr(compiled, "compiled_block", keep_graph)
     monkeypatch.setattr(compiled, "compiled_normals", lambda *_shape: compiled.portable.normals)
     with meta_bound(Kernel, setting) as bound:
-        stepper = Backend.choose(True, bound.drift_fn, bound.state, 6).stepper(
+        stepper = Backend.choose(True, bound.drift_fn, bound.state, Job(6)).stepper(
             bound, positions_of(bound)
         )
         with NoHost():

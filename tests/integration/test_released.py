@@ -1,6 +1,5 @@
 """What release 0.1.0 computed and stored, against this release."""
 
-import dataclasses
 import pickle
 import shutil
 from pathlib import Path
@@ -114,7 +113,7 @@ def objects():
 def test_a_pickled_run_opens_whole_and_carries_on(objects):
     run = objects["run"]
     assert type(run) is tt.Run
-    assert vars(run.state).keys() >= {field.name for field in dataclasses.fields(run.state)}
+    assert (run.state.kernel_name, len(run.state.aux), run.report.compiler) == ("BAOAB", 1, None)
     torch.testing.assert_close(run.summary().r_hat, objects["summary"].r_hat)
     assert "accepted" not in repr(run)
     more = tt.sample(run.kernel, run.state, 3, thin=2, compile=False)

@@ -27,7 +27,12 @@ FUNCTIONS = {
     "erf": (torch.erf, mpmath.erf, BOTH_SIGNS, 0),
     "erfc": (torch.erfc, mpmath.erfc, BOTH_SIGNS / 16, 0),
     "erfinv": (torch.erfinv, mpmath.erfinv, torch.cat([BOTH_SIGNS / 64, 1 - SIZES[150:] / 64]), 0),
-    "lgamma": (torch.lgamma, lambda x: mpmath.loggamma(x).real, torch.cat([BOTH_SIGNS, SIZES * 1e9]), 10),
+    "lgamma": (
+        torch.lgamma,
+        lambda x: mpmath.loggamma(x).real,
+        torch.cat([BOTH_SIGNS, SIZES * 1e9]),
+        10,
+    ),
     "digamma": (torch.digamma, mpmath.digamma, torch.cat([BOTH_SIGNS, SIZES * 1e9]), 3),
     "trigamma": (lambda x: x.polygamma(1), lambda x: mpmath.psi(1, x), BOTH_SIGNS[::3], 0),
 }
@@ -47,11 +52,15 @@ def test_a_function_is_right_to_a_few_roundings_and_at_its_edges(name, dtype):
     assert error.max() < 16 * torch.finfo(dtype).eps
     if name != "trigamma":  # At its poles, torch gives large finite numbers.
         edges = function(x[len(points) :])
-        torch.testing.assert_close(found[len(points) :], edges, equal_nan=True, rtol=1e-5, atol=1e-38)
+        torch.testing.assert_close(
+            found[len(points) :], edges, equal_nan=True, rtol=1e-5, atol=1e-38
+        )
 
 
 @every_dtype
-@pytest.mark.parametrize("function", [torch.pow, torch.atan2, torch.fmod, torch.logaddexp, torch.maximum])
+@pytest.mark.parametrize(
+    "function", [torch.pow, torch.atan2, torch.fmod, torch.logaddexp, torch.maximum]
+)
 def test_a_function_of_two_at_every_pair_of_edges(function, dtype):
     edges = torch.tensor([*EDGES[:10], 3.0, -3.0, -2.5, 7.25], dtype=dtype)
     x = torch.cartesian_prod(edges, edges)

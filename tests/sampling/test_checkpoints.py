@@ -1,4 +1,5 @@
 import errno
+import itertools
 import json
 import os
 import random
@@ -74,6 +75,7 @@ def assert_same_run(run, expected):
 def test_a_run_that_keeps_crashing_ends_like_an_unbroken_one(Kernel, tmp_path):
     def run(energy, **options):
         kernel = Kernel(energy, preconditioner="diag")
+        options["compile"] = False  # As it must be for the energy that counts its calls.
         return tt.sample(kernel, mixed_start(), 60, thin=7, warmup_steps=1000, seed=1, **options)
 
     expected, steps_reached = run(mixed), []
@@ -91,6 +93,31 @@ def test_a_run_that_keeps_crashing_ends_like_an_unbroken_one(Kernel, tmp_path):
     assert_same_run(run(finished, checkpoint=tmp_path / "run"), expected)
     assert finished.calls < 10
     assert sorted(os.listdir(tmp_path)) == ["run", "run.draws"]
+
+
+@pytest.mark.usefixtures("_always_due")
+@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALA])
+def test_a_native_run_that_keeps_crashing_ends_like_an_unbroken_one(Kernel, tmp_path, monkeypatch):
+    def run(**options):
+        kernel = Kernel(mixed, preconditioner="diag")
+        return tt.sample(kernel, mixed_start(), 300, thin=500, warmup_steps=1000, seed=1, **options)
+
+    def write_twice(*arguments, write=checkpoint_module.Checkpoint.write):
+        write(*arguments)
+        if next(writes) % 2:
+            raise MemoryError
+
+    expected, writes, steps_reached = run(), itertools.count(), []
+    assert expected.report.compiler == "native"
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint_module.Checkpoint, "write", write_twice)
+        while not steps_reached or steps_reached[-1] <= 1000:
+            with pytest.raises(MemoryError):
+                run(checkpoint=tmp_path / "run")
+            steps_reached.append(tt.ChainState.load(tmp_path / "run").step)
+    assert steps_reached.count(0) >= 3
+    assert steps_reached[-1] < expected.state.step
+    assert_same_run(run(checkpoint=tmp_path / "run", compile=False), expected)
 
 
 def test_warm_up_is_taken_up_from_its_middle(tmp_path):
@@ -272,7 +299,7 @@ def test_a_write_costs_the_same_late_in_a_run_as_early(tmp_path, monkeypatch):
         return read(tensor)
 
     monkeypatch.setattr(checkpoint_module.archive, "as_bytes", counting)
-    call(tmp_path / "run", num_samples=3200)
+    call(tmp_path / "run", num_samples=3200, compile=False)
     assert max(sizes) == 32 * 3 * 2 * 4
     assert (tmp_path / "run").stat().st_size < 4000
 

@@ -9,7 +9,9 @@ from tem_torch.backends.native.function import NativeFunction
 
 def compiled(function, x, of_one_chain=False):
     recording = record(function, [x[:1] if of_one_chain else x])
-    return NativeFunction(Captured(recording, x, recording.results, function, of_one_chain, checked=True))
+    return NativeFunction(
+        Captured(recording, x, recording.results, function, of_one_chain, checked=True)
+    )
 
 
 def with_gradient(function):

@@ -34,6 +34,7 @@ _PLAIN = (
     *(types.NoneType, bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype),
     *(torch.Tensor, torch.dtype, torch.device, torch.Size),
 )
+_METHODS = (types.FunctionType, property, staticmethod, classmethod)
 _LARGEST_COPIED_ARRAY = 2**16
 _ABSENT = object()
 
@@ -146,7 +147,7 @@ class Footprint:
             implicit = key.startswith("__") or any(key in vars(base) for base in libraries)
             if key in ("__init__", "__post_init__"):
                 self._when_named(kind.__name__, value)
-            elif implicit and isinstance(value, types.FunctionType | property) and key not in _IDLE:
+            elif implicit and isinstance(value, _METHODS) and key not in _IDLE:
                 self._queue.append((key, value))
             else:
                 self._when_named(key, value)

@@ -110,7 +110,11 @@ class Recorder(TorchDispatchMode):
     def __torch_dispatch__(
         self, operation: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs, traits = kwargs or {}, traits_of(operation)
+        with torch._C.DisableTorchFunction():  # Or each look at a tensor would pass through it.
+            return self._dispatch(operation, types, args, kwargs or {})
+
+    def _dispatch(self, operation: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        traits = traits_of(operation)
         tensors = list(_tensors_in([*args, *kwargs.values()]))
         if set(types) - {torch.Tensor, torch.nn.Parameter} or any(
             each.layout != torch.strided for each in tensors
@@ -132,6 +136,8 @@ class Recorder(TorchDispatchMode):
             return operation(*args, **kwargs)
         if traits.name in _INDEXING:
             args = (args[0], self._without_masks(args[1]), *args[2:])
+            for index in _tensors_in(args[1]):
+                self._note_if_count(index)
         lifted = traits.takes_numbers and not (
             traits.name == "pow" and isinstance(args[1], float) and is_simple_power(args[1])
         )
@@ -172,6 +178,25 @@ class Recorder(TorchDispatchMode):
             for each, is_mask in zip(indices, fixed, strict=True)
             for index in (each.nonzero().unbind(1) if is_mask and each.ndim else [each])
         ]
+
+    def _note_if_count(self, index: torch.Tensor) -> None:
+        """In `x[arange(len(x)), labels]`, a compiler must see that each chain takes its own row."""
+        if index.ndim == 0 or index.numel() != len(index) or self.varies(index):
+            return
+        counting = torch.arange(len(index), dtype=torch.int64, device=index.device)
+        if (
+            index.dtype == torch.int64
+            and index.device.type == "cpu"
+            and index.flatten().equal(counting)
+        ):
+            variable = self._fresh(torch.empty_like(counting, device="meta"))
+            self._append(aten.arange.default, (len(index),), (), [variable])
+            view = variable.view._replace(shape=tuple(index.shape), strides=(1,) * index.ndim)
+            shaped = self._storage(index).views[Strided.of(index)] = Variable(
+                self._slots, variable.storage, view
+            )
+            self._slots += 1
+            self._append(aten.view.default, (variable, view.shape), (), [shaped])
 
     def _prepare_write(self, operation: Any, tensor: torch.Tensor, varying: bool) -> None:
         storage = self._storage(tensor)

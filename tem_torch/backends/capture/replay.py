@@ -1,6 +1,5 @@
 """Runs a graph in torch again, for Inductor to trace or for vmap to batch."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,11 +11,10 @@ from tem_torch.backends.capture.graph import (
     Instruction,
     Number,
     Recording,
-    Variable,
     map_operands,
     operands_in,
 )
-from tem_torch.backends.capture.operations import CHECKS, traits_of
+from tem_torch.backends.capture.operations import CHECKS, out_of_place, traits_of
 
 # These checks need no value in Python, and so can be replayed under vmap.
 RAISING_CHECKS = frozenset({"_linalg_check_errors"})
@@ -27,7 +25,9 @@ def replay(
     arguments: Sequence[torch.Tensor],
     inputs: Sequence[torch.Tensor],
     numbers: Sequence[Any],
-    prepare: Callable[[Variable, torch.Tensor], torch.Tensor] = lambda _variable, value: value,
+    run: Callable[..., Any] = lambda instruction, *args, **kwargs: instruction.operation(
+        *args, **kwargs
+    ),
 ) -> list[torch.Tensor]:
     values = {each.slot: value for each, value in zip(graph.arguments, arguments, strict=True)}
 
@@ -35,12 +35,13 @@ def replay(
         source = inputs if isinstance(operand, Input) else values
         return (numbers if isinstance(operand, Number) else source)[operand.slot]
 
-    for operation, args, kwargs, results in graph.instructions:
-        found = operation(*map_operands(value_of, args), **dict(map_operands(value_of, kwargs)))
+    for instruction in graph.instructions:
+        _, args, kwargs, results = instruction
+        found = run(
+            instruction, *map_operands(value_of, args), **dict(map_operands(value_of, kwargs))
+        )
         returned = found if isinstance(found, tuple | list) else [found]
-        values |= {
-            r.slot: prepare(r, value) for r, value in zip(results, returned, strict=True) if r
-        }
+        values |= {r.slot: value for r, value in zip(results, returned, strict=True) if r}
     return list(map(value_of, graph.outputs))
 
 
@@ -75,17 +76,22 @@ def replay_for_each(
     written = {each.results[0].storage for each in graph.instructions if _writes(each)}  # type: ignore[union-attr]
 
     def one_row(row: torch.Tensor) -> list[torch.Tensor]:
-        def writable(variable: Variable, value: torch.Tensor) -> torch.Tensor:
-            if variable.slot not in written:  # A storage has the number of the first slot in it.
+        def run(instruction: Instruction, *args: Any, **kwargs: Any) -> Any:
+            operation, result = instruction.operation, next(iter(instruction.results), None)
+            if _writes(instruction) and "scatter" in traits_of(operation).name:
+                return args[0].copy_(
+                    out_of_place(operation)(*args, **kwargs)
+                )  # vmap has only this.
+            value = operation(*args, **kwargs)
+            # A storage has the number of its first slot. vmap writes only into batched ones.
+            if result is None or result.slot not in written or not torch.is_tensor(value):
                 return value
-            shape, strides, _, dtype = variable.view
+            shape, strides, _, dtype = result.view
             return row.new_empty_strided(shape, strides, dtype=dtype).copy_(value)
 
-        return [each[0] for each in replay(graph, [row[None]], inputs, numbers, writable)]
+        return [each[0] for each in replay(graph, [row[None]], inputs, numbers, run)]
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
-        return list(torch.vmap(one_row)(x))
+    return list(torch.vmap(one_row)(x))
 
 
 def _writes(instruction: Instruction) -> bool:

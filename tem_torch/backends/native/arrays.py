@@ -152,7 +152,7 @@ class Array:
 
     def take(self, shape: Sequence[int], places: Callable[..., Sequence[Any]]) -> "Array":
         """As `view`, but a place may be an array of indices, which is broadcast to `shape`."""
-        fixed, lookups, limits = _with_lookups(places(*axes_of(shape)), self.shape, len(shape))
+        fixed, lookups, limits = _with_lookups(places(*axes_of(shape)), self.shape, shape)
         return Array(
             View.make(shape, self.dtype, [self.node, *lookups], places=fixed, limits=limits)
         )
@@ -164,7 +164,7 @@ class Array:
         if 0 in values.shape:
             return self
         fixed, lookups, limits = _with_lookups(
-            places(*axes_of(values.shape)), self.shape, values.ndim
+            places(*axes_of(values.shape)), self.shape, values.shape
         )
         if values.shape == self.shape and list(fixed) == axes_of(self.shape):
             return self + values if accumulate else values
@@ -247,8 +247,13 @@ def apply(name: str, *operands: Operand, dtype: torch.dtype | None = None) -> Ar
     return Array(Map.make(own, dtype, nodes, name=name)).expand(shape)
 
 
+def source_of(node: Node) -> Node:
+    """What a plain view shows."""
+    return node.operands[0] if isinstance(node, View) and not node.limits else node
+
+
 def constant_value(node: Node) -> float | None:
-    node = node.operands[0] if isinstance(node, View) else node
+    node = source_of(node)
     return node.value if isinstance(node, Constant) else None
 
 
@@ -270,11 +275,14 @@ def _narrowed(node: Node, keep: Iterable[int] = ()) -> Node:
 
 
 def _with_lookups(
-    places: Sequence[Any], sizes: Sequence[int], rank: int
+    places: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]
 ) -> tuple[tuple[Index, ...], list[Node], tuple[int, ...]]:
     fixed, lookups, limits = [], list[Node](), []
     for place, size in zip(places, sizes, strict=True):
-        fixed.append(symbol(rank + len(lookups), size) if isinstance(place, Array) else place)
+        if isinstance(place, Array) and isinstance(source_of(place.node), Position):
+            spread = place.expand(shape).node  # It counts along an axis, and so needs no lookup.
+            place = spread.places[0] if isinstance(spread, View) else axes_of(shape)[0]
+        fixed.append(symbol(len(shape) + len(lookups), size) if isinstance(place, Array) else place)
         if isinstance(place, Array):
             lookups.append(_narrowed(place.node))
             limits.append(size)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from tem_torch.backends.native import nodes, reductions
-from tem_torch.backends.native.arrays import constant_value
+from tem_torch.backends.native.arrays import source_of
 from tem_torch.backends.native.elements import ROWS, Elements, Table
 from tem_torch.backends.native.indices import Index
 from tem_torch.backends.native.nodes import Node
@@ -123,8 +123,7 @@ class Emitter(Elements):
             out = self.stored.pop(base)
         else:
             out = self._new(node)
-            source = base.operands[0] if isinstance(base, nodes.View) else base
-            if not isinstance(source, nodes.Constant) or constant_value(base) is not None:
+            if not (isinstance(source := source_of(base), nodes.Constant) and source.value is None):
                 self._fill(node, base, out)
         chain_axis = self.plan.domain_axis(node)
 

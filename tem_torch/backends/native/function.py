@@ -107,7 +107,7 @@ class NativeFunction(BoundFunction):
         found = self(captured.x)
         agrees = _agree(found, captured.results, captured.results)
         if thoroughly or not agrees:
-            points = nearby(captured.x)
+            points = nearby(captured.x, 1.0)
             beside = self(points)
             if not self.take_fault():
                 expected = captured.evaluate(points)

@@ -15,7 +15,8 @@ from tem_torch.backends.native.nodes import Scalar, Write
 from tem_torch.backends.native.plan import Plan
 from tem_torch.backends.native.storage import CACHE_LINE, Buffer, Scratch
 from tem_torch.jit.builder import Carried, Function, Module, Pointer
-from tem_torch.jit.machine import MachineCode, run_on_threads
+from tem_torch.jit.machine import MachineCode
+from tem_torch.jit.threads import run_on_threads
 from tem_torch.jit.values import Value
 
 # Waking a thread takes as long as about this many instructions.
@@ -152,8 +153,5 @@ class BoundProgram:
     def run(self, values: dict[Any, Any], work: int) -> None:
         """`work` is about how many instructions each vector of chains will take."""
         table = self.compiled.table(self._fixed | values)
-
-        def share(_kept: Any = (self, values)) -> None:  # They outlive a call that is interrupted.
-            self._entry(table.ctypes.data)
-
-        run_on_threads(share, min(self._threads, 1 + work * self.tiles // _WORTH_A_THREAD))
+        threads = min(self._threads, 1 + work * self.tiles // _WORTH_A_THREAD)
+        run_on_threads(self._entry, table.ctypes.data, threads, (self, table, values))

@@ -89,7 +89,9 @@ FINITE_ONLY = {
 def programs(operations, most):
     return {
         "names": st.lists(st.sampled_from(sorted(operations)), min_size=1, max_size=most),
-        "shape": st.tuples(st.sampled_from([1, 2, 3, 6, 21, 70]), st.integers(1, 4), st.integers(1, 7)),
+        "shape": st.tuples(
+            st.sampled_from([1, 2, 3, 6, 21, 70]), st.integers(1, 4), st.integers(1, 7)
+        ),
         "dtype": st.sampled_from([torch.float32, torch.float64]),
     }
 

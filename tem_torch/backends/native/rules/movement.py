@@ -7,8 +7,17 @@ from typing import Any
 
 import torch
 
-from tem_torch.backends.native.arrays import Array, broadcast_shape, constant, replaced, where
+from tem_torch.backends.native.arrays import (
+    Array,
+    broadcast_shape,
+    constant,
+    position,
+    replaced,
+    source_of,
+    where,
+)
 from tem_torch.backends.native.indices import Index, divided
+from tem_torch.backends.native.nodes import Position
 from tem_torch.backends.native.rules.table import RULES, Site, rule
 
 
@@ -22,6 +31,7 @@ for _names, _value in (
     (("full", "full_like", "new_full", "fill"), None),
 ):
     RULES.update(dict.fromkeys(_names, functools.partial(_filled, _value)))
+RULES["arange"] = lambda site, _end: position(site.shape, 0)
 RULES["clone"] = RULES["_to_copy"] = RULES["lift_fresh_copy"] = lambda site, x, **_options: x
 RULES["copy"] = lambda site, _old, new, *_blocking: site.cast(new).expand(site.shape)
 
@@ -114,6 +124,8 @@ def _flip(site: Site, x: Array, dims: Sequence[int]) -> Array:
 
 def _checked(site: Site, index: Array, size: int, wraps: bool = False) -> Array:
     index = index.to(torch.int64)
+    if isinstance(source_of(index.node), Position):  # The recorded call has shown that it fits.
+        return index
     index = where(index < 0, index + size, index) if wraps else index
     site.faults.append((index < 0) | (index >= size))
     return index
