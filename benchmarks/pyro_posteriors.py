@@ -220,9 +220,8 @@ def main():
             )
     print()
     for name in [each for each in LOOPED if (options.folder / f"{each}.json").is_file()]:
-        print(
-            f"{name}: {gradient_cost(name, options.folder) * 1e6:.0f} µs for a gradient of 64 chains"
-        )
+        cost = gradient_cost(name, options.folder)
+        print(f"{name}: {cost * 1e6:.0f} µs for a gradient of 64 chains")
 
 
 if __name__ == "__main__":

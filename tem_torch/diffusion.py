@@ -127,6 +127,12 @@ class Geometry(NamedTuple):
         whiten = inverse(square_root(covariance_of(sigma)))
         return cls(None, sigma.contiguous().to(like), whiten.to(like))
 
+    def widened(self, ndim: int, like: torch.Tensor) -> "Geometry":
+        """The same preconditioner, with each map as a diagonal or, for an `ndim` of 2, a matrix."""
+        ones = like.new_ones(like.shape[-1])
+        maps = [ones if each is None else each for each in self]
+        return Geometry(*(each.diag() if each.ndim < ndim else each for each in maps))
+
     @property
     def metric(self) -> torch.Tensor | None:
         """The map into the preconditioner's coordinates, where there is one."""

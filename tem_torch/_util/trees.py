@@ -1,18 +1,28 @@
-"""Nested tuples of tensors, in which None marks a place that holds none."""
+"""Nested tuples and lists of tensors, in which None marks a place that holds none.
 
-from collections.abc import Sequence
+Torch's own pytrees do the same for more kinds of container, in several times as long.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
-
-from torch.utils import _pytree as pytree
 
 Tree = TypeVar("Tree")
 
 
+def map_tensors(function: Callable[[Any], Any], tree: Any) -> Any:
+    if not isinstance(tree, tuple | list):
+        return None if tree is None else function(tree)
+    parts = [map_tensors(function, each) for each in tree]
+    return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
+
+
 def tensors_in(tree: Any) -> list[Any]:
-    return [leaf for leaf in pytree.tree_leaves(tree) if leaf is not None]
+    if not isinstance(tree, tuple | list):
+        return [] if tree is None else [tree]
+    return [leaf for each in tree for leaf in tensors_in(each)]
 
 
 def with_tensors(tree: Tree, tensors: Sequence[Any]) -> Tree:
     given = iter(tensors)
-    filled: Tree = pytree.tree_map(lambda leaf: None if leaf is None else next(given), tree)
+    filled: Tree = map_tensors(lambda _old: next(given), tree)
     return filled

@@ -40,6 +40,9 @@ _KEPT_ELEMENTS, _MOST_SNAPSHOTS = 2**21, 512
 _FEWEST_SNAPSHOTS, _FEWEST_ROWS = 16, 8
 # A force that is not finite this near 0 is a singularity or a bug, and no overflow.
 _NEAR_ORIGIN = 4
+# Up to this d, steps with the preconditioner in its final form from the start cost less than
+# compiling them again each time that its form changes.
+_LARGEST_WIDENED = 64
 
 
 class PilotDraws(NamedTuple):
@@ -80,6 +83,7 @@ class Pilot:
             preconditioner=None,
             truncation=region,
         )
+        self._ndim = settings.learnt_ndim
         self._state, self.steps_taken, self.touched = state, 0, False
         drift_fn(x)  # Unguarded, so that a mistake in the user's function is seen as it is.
         self.x, self.force = self._finite_start(x)
@@ -170,9 +174,10 @@ class Pilot:
             step=self.steps_taken,
             aux=PilotAux(self.force, self.size, self.alive),
         )
-        bound = BoundKernel(
-            settings, state, self.drift_fn, geometry=self.geometry, stream=Stream.PILOT
-        )
+        geometry = self.geometry
+        if self._backend.compiler and self._ndim and self.x.shape[1] <= _LARGEST_WIDENED:
+            geometry = geometry.widened(self._ndim, self.x)
+        bound = BoundKernel(settings, state, self.drift_fn, geometry=geometry, stream=Stream.PILOT)
         watch = Watch(Observer("", None, bound.layout, state.position), ("force",))
         return Runner(bound, self._backend, watch=watch, raises=False)
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 
 from tem_torch.backends import costs
-from tem_torch.backends.capture import Captured, capture_drift, records_itself
+from tem_torch.backends.capture import Captured, Repeats, capture_drift, records_itself
 from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.eager import EagerStepper
 from tem_torch.backends.stepper import Stepper, Watch
@@ -18,14 +18,20 @@ from tem_torch.state import ChainState
 Compile = bool | Literal["auto", "native", "inductor"]
 
 _COMPILERS = ("native", "inductor")
+# A training loop makes at least about this many calls, which share the cost of compiling.
+_TRAINING_CALLS = 1000
 _TOO_SMALL = "the job is too small to repay compiling"
 
 
 class Job(NamedTuple):
-    """The `gradients` that a call takes for each chain, and how many such `calls` are to come."""
+    """The `gradients` that a call takes for each chain, and what any `repeats` of it share."""
 
     gradients: float
-    calls: int = 1
+    repeats: Repeats | None = None
+
+    @property
+    def calls(self) -> int:
+        return _TRAINING_CALLS if self.repeats else 1
 
 
 def checked_compile(compile: Any) -> Compile:
@@ -77,7 +83,7 @@ class Backend:
         is_model = records_itself(drift_fn) is not None
         if not (insists or is_model or job.calls * backend._eager_cost >= costs.WORTH_RECORDING):
             return backend
-        if (captured := backend._capture(x[rows])) is None:
+        if (captured := backend._capture(x[rows], job.repeats)) is None:
             return backend
         cost = costs.costs_of(captured, len(x), job.gradients)
         backend._eager_cost = cost.eager
@@ -101,9 +107,9 @@ class Backend:
     def go_eager(self, reason: str) -> None:
         self.compiler, self.reason, self.drift_fn = None, reason, self._plain
 
-    def _capture(self, x: torch.Tensor) -> Captured | None:
+    def _capture(self, x: torch.Tensor, repeats: Repeats | None) -> Captured | None:
         try:
-            return capture_drift(self._plain, x)
+            return capture_drift(self._plain, x, repeats)
         except Exception as error:
             failure = error
         if not isinstance(failure, NotCompilable):

@@ -1,10 +1,11 @@
 """A model of what each backend would take for a job, in nanoseconds. It never reads a clock."""
 
+import functools
 import math
 from typing import NamedTuple
 
 from tem_torch.backends.capture import Captured
-from tem_torch.backends.capture.graph import Input, Instruction, Number, operands_in
+from tem_torch.backends.capture.graph import Graph, Input, Instruction, Number, operands_in
 from tem_torch.backends.capture.operations import traits_of
 
 # An eager operation has a price of its own, one for each element, and one for each multiply-add.
@@ -57,8 +58,8 @@ def costs_of(captured: Captured, chains: int, gradients: float) -> Costs:
     weights = sum(each.nbytes for each in captured.recording.inputs if each.ndim > 1)
     product = _NATIVE_PRODUCT if weights <= _CACHED_WEIGHTS else _UNCACHED_PRODUCT
     eager, native = least_step_cost(chains * x.shape[1]), float(_NATIVE_COORDINATE * x.shape[1])
-    for instruction in graph.instructions:
-        elements, products = (each / rows for each in _size_of(instruction))
+    for size in _sizes_in(graph):
+        elements, products = size[0] / rows, size[1] / rows
         eager += _operation(chains * elements) + chains * products * _PRODUCT
         native += elements * _NATIVE_ELEMENT + products * product
     vectors = math.ceil(chains * x.itemsize / _VECTOR_BYTES)
@@ -78,6 +79,11 @@ def compilers_for(cost: Costs, calls: int, insists: bool, is_model: bool) -> lis
     }
     ranked = ["native", "inductor"] if native <= inductor else ["inductor", "native"]
     return [name for name in ranked if insists or worth[name]]
+
+
+@functools.lru_cache(maxsize=16)
+def _sizes_in(graph: Graph) -> list[tuple[int, int]]:
+    return list(map(_size_of, graph.instructions))
 
 
 def _size_of(instruction: Instruction) -> tuple[int, int]:

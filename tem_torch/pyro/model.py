@@ -12,7 +12,7 @@ from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
-from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions import Distribution, IndependentTransform, Transform, biject_to
 
 from tem_torch._util.isolation import plain_arguments, plain_torch
 from tem_torch.drift import Function
@@ -235,9 +235,17 @@ def _uniform_start(law: Any, transform: Transform) -> torch.Tensor:
         like = law.sample()
     except NotImplementedError:  # An improper prior.
         like = torch.empty(())
-    uniform = like.new_empty(transform.inverse_shape(law.shape()))
+    # An elementwise transform keeps the shape, and asking it would load SymPy, in half a second.
+    shape = transform.inverse_shape(law.shape()) if _changes_shape(transform) else law.shape()
+    uniform = like.new_empty(shape)
     start: torch.Tensor = uniform.uniform_(-_START_RADIUS, _START_RADIUS)
     return start
+
+
+def _changes_shape(transform: Transform) -> bool:
+    if isinstance(transform, IndependentTransform):
+        return _changes_shape(transform.base_transform)
+    return bool(transform.domain.event_dim)
 
 
 def _changing_sites(point: Sites) -> NotImplementedError:

@@ -19,7 +19,9 @@ _LARGEST_DENSE = 512
 _DENSE_COORDINATES_A_CHAIN = 24
 # The last steps of warm-up, which show how fast the chains move.
 _TRIAL_STEPS = 48
-_DRAWS_AN_EFFECTIVE_ONE = 4
+# Eager steps are dear, so several draws make an effective one. Compiled steps cost less than the
+# draws' memory.
+_EAGER_DRAWS_AN_EFFECTIVE_ONE = 4
 _LARGEST_THIN = 32
 
 
@@ -75,4 +77,5 @@ def warm_up(
         variance = variance.maximum(learnt.diagonal() if learnt.ndim == 2 else learnt)
     # The autocorrelation time of an autoregression, from its mean squared jump.
     time = (4 * variance / path.diff(dim=1).square().mean((0, 1))).nan_to_num(math.inf).max().item()
-    return run.state, math.ceil(min(time / _DRAWS_AN_EFFECTIVE_ONE, _LARGEST_THIN))
+    time /= 1 if run.report.compiler else _EAGER_DRAWS_AN_EFFECTIVE_ONE
+    return run.state, math.ceil(min(time, _LARGEST_THIN))

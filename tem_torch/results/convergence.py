@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -102,19 +103,20 @@ def is_trend(changes: torch.Tensor) -> torch.Tensor:
     chains, values = changes.shape
     if chains == 1:
         return torch.zeros_like(changes[0], dtype=torch.bool)
+    (mean, stderr), chance = mean_and_stderr(changes), _TREND_FALSE_ALARMS / (2 * values)
+    trend: torch.Tensor = mean.abs() > -NormalDist().inv_cdf(chance) * stderr
+    if not trend.any():  # Student's limit is higher still, and SciPy is slow to import.
+        return trend
     from scipy.special import stdtrit
 
-    limit = -stdtrit(chains - 1, _TREND_FALSE_ALARMS / (2 * values))
-    mean, stderr = mean_and_stderr(changes)
-    trend: torch.Tensor = mean.abs() > limit * stderr
+    trend &= mean.abs() > -stdtrit(chains - 1, chance) * stderr
     return trend
 
 
 def _drift(halves: Halves, name: Callable[[int], str]) -> list[Finding]:
     changes, (within, between) = halves.means.diff(dim=1)[:, 0], halves.spreads()
     size = (changes.mean(0).abs() / (within + between).sqrt()).nan_to_num(0)
-    if size.max() > _TREND_THAT_MATTERS:  # Only then is SciPy worth importing.
-        size *= is_trend(changes)
+    size *= is_trend(changes)
     if size.max() <= _TREND_THAT_MATTERS:
         return []
     worst = int(size.argmax())

@@ -59,6 +59,7 @@ class Schedule:
         self.allow_zero_temperature = allow_zero_temperature
         # The chains that parameters are wanted for.
         self.rows = slice(None)
+        self._fixed: tuple[slice, StepParams] | None = None
         self.constant = not (callable(step_size) or callable(temperature))
 
     def params(self, steps: Sequence[int]) -> StepParams:
@@ -81,7 +82,11 @@ class Schedule:
         )
 
     def params_at(self, step: int) -> StepParams:
-        return StepParams(*(column[0] for column in self.params([step])))
+        if self._fixed and self._fixed[0] == self.rows:
+            return self._fixed[1]
+        params = StepParams(*(column[0] for column in self.params([step])))
+        self._fixed = (self.rows, params) if self.constant else None
+        return params
 
     def _temperature_at(self, step: int) -> float | torch.Tensor:
         value = self.temperature

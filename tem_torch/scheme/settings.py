@@ -54,6 +54,10 @@ class Settings:
         return self.preconditioner if isinstance(self.preconditioner, str) else None
 
     @property
+    def learnt_ndim(self) -> int | None:
+        return {"diag": 1, "dense": 2}.get(self.learnt_form or "")
+
+    @property
     def gradients_per_step(self) -> float:
         return self.scheme.gradients_per_step(self.constants)
 
@@ -67,7 +71,7 @@ class Settings:
 
     def unlearnt(self, state: ChainState) -> list[str]:
         """The settings that only a warm-up can fill in."""
-        wanted = {"diag": 1, "dense": 2}.get(self.learnt_form or "")
+        wanted = self.learnt_ndim
         has = None if state.preconditioner is None else state.preconditioner.ndim
         missing = [f'preconditioner="{self.preconditioner}"'] if wanted and wanted != has else []
         if self.step_size == "auto" and (state.step_size is None or missing):

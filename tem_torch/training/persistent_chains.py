@@ -15,6 +15,7 @@ from tem_torch._util.isolation import plain_torch, seeded_generators, untraced
 from tem_torch._util.memory import require_room
 from tem_torch._util.versions import Format
 from tem_torch.adaptation.region.choose import with_region
+from tem_torch.backends.capture import Repeats
 from tem_torch.backends.choice import Backend, Compile, Job
 from tem_torch.errors import DivergenceError
 from tem_torch.kernels.base import Kernel, check_kernel_and_init, settings_of
@@ -32,8 +33,6 @@ from tem_torch.truncation.regions import Region
 _MOST_STEPS_BETWEEN_PROBES = 4000
 # Chains that end this many times farther out than after the last probe may be blowing up.
 _SUSPECT_GROWTH = 4
-# Training makes at least about this many calls, which share the cost of compiling.
-_CALLS = 1000
 _FORMAT = Format()
 
 
@@ -175,7 +174,8 @@ class PersistentChains(nn.Module):
             picked, x0 = self._pick(n, indices, random)
         state = kernel.init(x0, _random_seed(random))
         settings = settings_of(kernel)
-        job = Job(steps * settings.gradients_per_step, _CALLS)
+        repeats = vars(self).setdefault("_repeats", Repeats())
+        job = Job(steps * settings.gradients_per_step, repeats)
         with bound_drift(settings, state, args, chain_args) as drift_fn:
             backend = Backend.choose(compile, drift_fn, state, job)
             result, probe = self._advance(settings, backend, state, steps)

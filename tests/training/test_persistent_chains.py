@@ -219,3 +219,35 @@ def test_short_calls_keep_the_temperature_of_a_scheme_with_memory(kind, num_step
         x = chains.sample(4000, num_steps)
     # At worst it is Euler's bias, of h/2.
     assert_mean(x**2, 1, resolves=0.12, bias=0.03)
+
+
+def test_default_calls_are_native_and_follow_every_kind_of_change():
+    network = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1))
+    settings = {"gain": 1.0, "scale": torch.ones(2), "derived": False}
+
+    def energy(x):
+        scale = settings["scale"].exp() if settings["derived"] else settings["scale"]
+        return network(x)[:, 0] * settings["gain"] + quadratic(x * scale)
+
+    # Each is too small for the check against the eager drift to see.
+    changes = [
+        lambda: None,
+        lambda: network[0].weight.data.mul_(1.002),
+        lambda: setattr(network[0].weight, "data", network[0].weight.data * 1.002),
+        lambda: setattr(network[2], "weight", nn.Parameter(network[2].weight.detach() * 1.002)),
+        lambda: settings.update(gain=1.002),
+        lambda: settings["scale"].mul_(1.001),
+        lambda: settings.update(derived=True),
+        lambda: settings["scale"].mul_(1.001),
+    ]
+    init = torch.distributions.Normal(torch.zeros(2, dtype=torch.float64), 1.0)
+    network.double(), settings.update(scale=torch.ones(2).double())
+    kernel = tt.TEM(energy, step_size=0.05, truncation=None)
+    native, eager = (tt.PersistentChains(kernel, init, 40, seed=0) for _ in range(2))
+    for change in changes:
+        change()
+        for _ in range(2):
+            found, expected = native.sample(32, 40), eager.sample(32, 40, compile=False)
+            torch.testing.assert_close(found, expected, rtol=0, atol=1e-10)
+            assert native.report.compiler == "native"
+    assert_identical(copy.deepcopy(native).sample(32, 40), native.sample(32, 40))

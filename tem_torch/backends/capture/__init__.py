@@ -1,16 +1,22 @@
 """The user's function as a graph of torch operations, which every compiler starts from."""
 
 import abc
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from tem_torch.backends.capture.graph import NotCompilable, Recording
+from tem_torch.backends.capture.graph import NotCompilable, Recording, Strided
 from tem_torch.backends.capture.purity import Footprint
 from tem_torch.backends.capture.record import record
 from tem_torch.drift import DriftFn
+
+BatchFunction = Callable[[torch.Tensor], Sequence[torch.Tensor]]
+
+# Code that has been checked on a whole batch is checked again on this many chains.
+_CHECKED_ROWS = 16
 
 
 @dataclass(eq=False)
@@ -25,7 +31,7 @@ class Captured:
     recording: Recording
     x: torch.Tensor
     results: Sequence[torch.Tensor]
-    evaluate: Callable[[torch.Tensor], Sequence[torch.Tensor]]
+    evaluate: BatchFunction
     of_one_chain: bool = False
     tolerant: bool = False
     checked: bool = False
@@ -39,10 +45,14 @@ class RecordsItself(abc.ABC):
         """As `capture_drift`."""
 
 
-def capture(
-    function: Callable[[torch.Tensor], Sequence[torch.Tensor]], x: torch.Tensor, *reach: Any
-) -> Captured:
+def capture(function: BatchFunction, x: torch.Tensor, *reach: Any) -> Captured:
     """Record `function`, which calls nothing of the user's but what is within `reach`."""
+    return _recorded(function, x, reach)[0]
+
+
+def _recorded(
+    function: BatchFunction, x: torch.Tensor, reach: Sequence[Any]
+) -> tuple[Captured, Footprint]:
     first = footprint = Footprint(*reach)
     try:
         recording = record(function, [x])
@@ -55,7 +65,51 @@ def capture(
         footprint.restore()
         first.restore()
         raise
-    return Captured(recording, x, recording.results, function)
+    return Captured(recording, x, recording.results, function), footprint
+
+
+class Repeats:
+    """For calls in a training loop, which record again only if more than values have changed."""
+
+    def __init__(self) -> None:
+        self._rows: int | None = None
+        self._last: tuple[Captured, Footprint, Sequence[Any], Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Repeats, ()
+
+    def capture(self, function: BatchFunction, x: torch.Tensor, *reach: Any) -> Captured:
+        if self._last:
+            last, footprint, last_reach, layout = self._last
+            same = len(reach) == len(last_reach) and all(map(operator.is_, reach, last_reach))
+            if same and last.checked and _layout(footprint, x) == layout and not footprint.change():
+                captured = Captured(last.recording, x, function(x[: self._rows]), function)
+                self._last = captured, footprint, reach, layout
+                return captured
+        captured, footprint = _recorded(function, x, reach)
+        held = {
+            each.untyped_storage() for each in footprint.tensors if each.layout == torch.strided
+        }
+        recording, self._last = captured.recording, None
+        if recording.live and all(each.untyped_storage() in held for each in recording.inputs):
+            self._last = captured, footprint, reach, _layout(footprint, x)
+            self._rows = _CHECKED_ROWS if _takes_fewer_rows(captured) else None
+        return captured
+
+
+def _takes_fewer_rows(captured: Captured) -> bool:
+    """It does not if it uses the batch's length, or holds a tensor with a row for each chain."""
+    try:
+        found = captured.evaluate(captured.x[:_CHECKED_ROWS])
+        pairs = zip(found, captured.results, strict=True)
+        return all(torch.allclose(new, old[:_CHECKED_ROWS], 1e-3, 1e-5) for new, old in pairs)
+    except Exception:
+        return False
+
+
+def _layout(footprint: Footprint, x: torch.Tensor) -> Any:
+    dense = [each for each in footprint.tensors if each.layout == torch.strided]
+    return [(each.data_ptr(), Strided.of(each)) for each in dense], x.shape, x.dtype, x.device
 
 
 def records_itself(drift_fn: DriftFn) -> RecordsItself | None:
@@ -63,7 +117,7 @@ def records_itself(drift_fn: DriftFn) -> RecordsItself | None:
     return owner if isinstance(owner, RecordsItself) else None
 
 
-def capture_drift(drift_fn: DriftFn, x: torch.Tensor) -> Captured:
+def capture_drift(drift_fn: DriftFn, x: torch.Tensor, repeats: Repeats | None = None) -> Captured:
     """The results are the drift and, if it is known, the energy."""
     if owner := records_itself(drift_fn):
         return owner.capture(drift_fn, x)
@@ -71,5 +125,5 @@ def capture_drift(drift_fn: DriftFn, x: torch.Tensor) -> Captured:
     def force(x: torch.Tensor) -> list[torch.Tensor]:
         return [each for each in drift_fn(x) if each is not None]
 
-    functions = drift_fn.potential, drift_fn.given_drift
-    return capture(force, x, *functions, drift_fn.args, drift_fn.chain_args)
+    reach = drift_fn.potential, drift_fn.given_drift, *drift_fn.chain_args, None, *drift_fn.args
+    return (repeats.capture if repeats else capture)(force, x, *reach, drift_fn.dtype)

@@ -1,5 +1,6 @@
 """A record of torch operations that holds no values, so that it cannot go stale."""
 
+import functools
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -57,18 +58,28 @@ class Instruction(NamedTuple):
     results: tuple[Variable | None, ...]
 
 
-class Graph(NamedTuple):
+@dataclass(frozen=True)
+class Graph:
     """Equal graphs compute the same function of their arguments, inputs and numbers."""
 
     arguments: tuple[Variable, ...]
     instructions: tuple[Instruction, ...]
     outputs: tuple[Variable | Input, ...]
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.arguments, self.instructions, self.outputs))
+
 
 class Recording(NamedTuple):
     """A graph, the present values of its inputs and numbers, and the results of the recorded call.
 
-    `lines` has the user's line behind each instruction, or None in a backward pass.
+    `lines` has the user's line behind each instruction, or None in a backward pass. It is
+    `live` if its inputs are views of tensors that outlive the call, and nothing was computed from
+    those, so that it follows changes to their values.
     """
 
     graph: Graph
@@ -76,6 +87,7 @@ class Recording(NamedTuple):
     numbers: list[float]
     results: list[torch.Tensor]
     lines: list[tuple[str, int] | None]
+    live: bool
 
     def describe(self, index: int) -> str:
         return describe(self.graph.instructions[index].operation, self.lines[index])

@@ -32,7 +32,7 @@ _CHANGING_MODULES = ("numpy.random", "torch.utils.data")
 _CHANGING_NAMES = {"open", "input", "eval", "exec", "globals", "vars", "__import__"}
 _PLAIN = (
     *(types.NoneType, bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype),
-    *(torch.Tensor, torch.dtype, torch.device, torch.Size),
+    *(torch.dtype, torch.device, torch.Size),
 )
 _METHODS = (types.FunctionType, property, staticmethod, classmethod)
 _LARGEST_COPIED_ARRAY = 2**16
@@ -40,10 +40,11 @@ _ABSENT = object()
 
 
 class Footprint:
-    """The Python state within reach of `roots`, as it is now."""
+    """The Python state within reach of `roots`, as it is now, and the `tensors` in it."""
 
     def __init__(self, *roots: Any) -> None:
         self._names: set[str] = {"forward", "log_prob"}
+        self.tensors: list[torch.Tensor] = []
         self._seen: dict[int, Any] = {}
         self._snapshots: list[tuple[str, Any, Any]] = []
         # What becomes reachable once some code mentions its name.
@@ -51,7 +52,9 @@ class Footprint:
         self._queue: list[tuple[str, Any]] = [("the function", root) for root in roots]
         while self._queue:
             name, value = self._queue.pop()
-            if not isinstance(value, _PLAIN) and id(value) not in self._seen:
+            if isinstance(value, torch.Tensor):
+                self.tensors.append(value)
+            elif not isinstance(value, _PLAIN) and id(value) not in self._seen:
                 self._seen[id(value)] = value
                 self._visit(name, value)
 

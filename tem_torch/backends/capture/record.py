@@ -72,6 +72,7 @@ class Recorder(TorchDispatchMode):
         self.inputs: list[torch.Tensor] = []
         self.numbers: list[float] = []
         self.lines: list[tuple[str, int] | None] = []
+        self.live = True
         self.refusal: NotCompilable | None = None
         self._storages = weakref.WeakKeyDictionary[torch.UntypedStorage, _Storage]()
         self._slots, self._cleanup = 0, contextlib.ExitStack()
@@ -93,7 +94,7 @@ class Recorder(TorchDispatchMode):
                 raise self.refusal from None
         outputs = tuple(map(self.operand, results))
         graph = Graph(variables, tuple(self.instructions), outputs)
-        return Recording(graph, self.inputs, self.numbers, results, self.lines)
+        return Recording(graph, self.inputs, self.numbers, results, self.lines, self.live)
 
     def note(self, operation: str, args: Any, results: Sequence[torch.Tensor] = ()) -> None:
         """Record a step of our own, which stands for whatever computed the new `results`."""
@@ -135,6 +136,7 @@ class Recorder(TorchDispatchMode):
         if traits.reads_values and self._is_validation(operation, traits, args):
             return operation(*args, **kwargs)
         if traits.name in _INDEXING:
+            self.live = False  # Masks and counts are told by their values.
             args = (args[0], self._without_masks(args[1]), *args[2:])
             for index in _tensors_in(args[1]):
                 self._note_if_count(index)
@@ -221,6 +223,7 @@ class Recorder(TorchDispatchMode):
         if traits.is_view and traits.name != "lift_fresh":
             return
         given = [self._storage(each) for each in operands if traits.name != "lift_fresh"]
+        self.live = self.live and all(each.writable for each in given)
         for each in _tensors_in([result]):
             storage = self._storage(each) if each.layout == torch.strided else None
             if storage is None or any(storage is other for other in given):
@@ -307,8 +310,10 @@ class _KeepValuesInTorch(TorchFunctionMode):
         self.recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in _EXPORTS and self.recorder.varies(args[0]):
-            raise self.recorder.refuse(f"Tensor.{func.__name__}", "takes values out of torch")
+        if func in _EXPORTS:
+            if self.recorder.varies(args[0]):
+                raise self.recorder.refuse(f"Tensor.{func.__name__}", "takes values out of torch")
+            self.recorder.live = False
         return func(*args, **(kwargs or {}))
 
 

@@ -61,7 +61,7 @@ def pruned(graph: Graph, kept_checks: frozenset[str] = frozenset()) -> Graph:
         if wanted:
             kept.append(instruction)
             needed |= storages((instruction.args, instruction.kwargs))
-    return graph._replace(instructions=tuple(reversed(kept)))
+    return Graph(graph.arguments, tuple(reversed(kept)), graph.outputs)
 
 
 def replay_for_each(

@@ -54,6 +54,8 @@ class Elements:
         self.first, self.stored = first, dict[Node, Storage]()
         chains = first + self.code.lane_numbers(range(lanes), torch.int64)
         self.chains = intrinsic("smin", chains, table.value(ROWS) - 1)
+        # Code in a branch seldom runs, so it is kept short in place of fast.
+        self.seldom = False
         self._known: dict[tuple[Node, tuple[Index, ...]], Value] = {}
         self._products: dict[Value, Sequence[Value]] = {}
 

@@ -46,6 +46,7 @@ class Emitter(Elements):
         stages, expiring = self.plan.stages[region], dict[Node | None, list[Node]]()
         for node in stages:
             self._regions[node] = region
+            self.seldom = any(isinstance(owner, nodes.Branch) for owner in region)
             if node not in self.stored:
                 self._stage(node, region)
             if not isinstance(node, nodes.Item) or self._regions[node.operands[0]] == region:

@@ -4,7 +4,8 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -12,6 +13,7 @@ from tem_torch._util.cache import Cache
 from tem_torch.backends.capture import Captured
 from tem_torch.backends.capture.graph import NotCompilable, Strided
 from tem_torch.backends.native.arrays import Array, where
+from tem_torch.backends.native.elements import ROWS
 from tem_torch.backends.native.lower import Lowering, load
 from tem_torch.backends.native.nodes import Fault
 from tem_torch.backends.native.plan import MixesChains, Plan
@@ -40,7 +42,8 @@ _DISAGREEING_SHARE = 0.1
 _functions, _evaluators = Cache[Compiled](64), Cache[Compiled](64)
 
 
-class Kind(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Kind:
     shape: tuple[int, ...]
     dtype: torch.dtype
 
@@ -92,20 +95,27 @@ class NativeFunction(BoundFunction):
             _functions.discard(key)
             raise
 
-    def __call__(self, x: torch.Tensor) -> list[torch.Tensor]:
-        """A row at which the function would raise is NaN, and `take_fault` then tells."""
+    def __call__(self, x: torch.Tensor, rows: int | None = None) -> list[torch.Tensor]:
+        """A row at which the function would raise is NaN, and `take_fault` then tells.
+
+        With `rows`, only so many of the first are evaluated.
+        """
         assert (x.shape, x.dtype) == (self.captured.x.shape, self.captured.x.dtype)
+        x = x[:rows]
         results = [kind.empty(len(x)) for kind in self.kinds]
         self._program.run(
-            {"x": x.detach().contiguous(), **dict(enumerate(results))}, self.compiled.work
+            {"x": x.detach().contiguous(), ROWS: len(x), **dict(enumerate(results))},
+            self.compiled.work,
         )
         return results
 
     def _check(self, thoroughly: bool) -> None:
         """At the real chains, and for new code also beside them, since many start at 0."""
         captured = self.captured
-        found = self(captured.x)
-        agrees = _agree(found, captured.results, captured.results)
+        found = self(captured.x, len(captured.results[0]))
+        agrees = all(map(_all_close, found, captured.results)) or _agree(
+            found, captured.results, captured.results
+        )
         if thoroughly or not agrees:
             points = nearby(captured.x, 1.0)
             beside = self(points)
@@ -117,6 +127,14 @@ class NativeFunction(BoundFunction):
         self.take_fault()
         if not agrees:
             raise NotCompilable("its native code gives other values than the function does")
+
+
+def _all_close(new: torch.Tensor, old: torch.Tensor) -> bool:
+    """The usual case of `_agree`, in a few operations."""
+    if not (old.is_floating_point() and old.numel()):
+        return False
+    gap = (new - old).abs_().max().item()
+    return gap <= _TOLERANCES[old.dtype] * old.abs().median().item()
 
 
 def _agree(

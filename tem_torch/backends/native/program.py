@@ -153,5 +153,6 @@ class BoundProgram:
     def run(self, values: dict[Any, Any], work: int) -> None:
         """`work` is about how many instructions each vector of chains will take."""
         table = self.compiled.table(self._fixed | values)
-        threads = min(self._threads, 1 + work * self.tiles // _WORTH_A_THREAD)
+        tiles = -(-values[ROWS] // self.compiled.lanes) if ROWS in values else self.tiles
+        threads = min(self._threads, tiles, 1 + work * tiles // _WORTH_A_THREAD)
         run_on_threads(self._entry, table.ctypes.data, threads, (self, table, values))

@@ -34,7 +34,7 @@ def reduce(elements: Elements, node: nodes.Reduce, out: Storage) -> None:
     chain_axis = plan.axes[node]
     domain, shape = (plan.lane_shape(each.shape, chain_axis) for each in (source, node))
     reduced = [axis for axis, size in enumerate(shape) if size != domain[axis]]
-    cheap = _cost(elements, source) <= _CHEAP_TERM
+    cheap = not elements.seldom and _cost(elements, source) <= _CHEAP_TERM
     start = elements.code.constant(identity_of(node.name, node.dtype), node.dtype)
 
     def block(results: Sequence[Sequence[Index]]) -> None:

@@ -7,9 +7,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch.utils import _pytree as pytree
 
-from tem_torch._util.trees import tensors_in, with_tensors
+from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture.record import Recorder
 from tem_torch.backends.native.arrays import Array, apply, constant
 from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind
@@ -35,9 +34,10 @@ class StepForm(NamedTuple):
     """
 
     scheme: Scheme
-    # Where the tensors of (carry, fixed parts) sit, and the kind of each leaf; None stays None.
-    tree: Any
-    leaves: tuple[Kind | None, ...]
+    # These two hold kinds in place of tensors. Named tuples compare as plain ones, hence `types`.
+    carry: Carry
+    fixed: tuple[Any, ...]
+    types: tuple[type, ...]
     params: tuple[Kind, ...]
     scheduled: bool
     noise: Kind
@@ -91,10 +91,7 @@ def _example(like: Any) -> torch.Tensor:
 
 
 def compile_step(form: StepForm) -> Compiled:
-    # A kind is itself a tuple, so the tree is filled with tensors to be taken apart again.
-    carry, fixed = pytree.tree_unflatten(
-        [each and _example(each) for each in form.leaves], form.tree
-    )
+    carry, fixed = map_tensors(_example, (form.carry, form.fixed))
     recorder, lowering = Recorder(), Lowering()
     flow = _RecordedControl(recorder)
 
@@ -110,7 +107,7 @@ def compile_step(form: StepForm) -> Compiled:
         return tensors_in(checked_step(form.scheme, context, carry, given[2], given[3]))
 
     recording = recorder.record(step, tensors_in(given))
-    first, constants = _loaded("carry", carry), _loaded("fixed", fixed)
+    first, constants = _loaded("carry", form.carry), _loaded("fixed", form.fixed)
     number, *current = control.arguments([Kind((), torch.int64), *first])
     inputs = [
         *_params(form, number),
@@ -125,7 +122,7 @@ def compile_step(form: StepForm) -> Compiled:
 
 
 def _loaded(name: str, tree: Any) -> list[Array]:
-    kinds = [Kind(tuple(each.shape), each.dtype) for each in tensors_in(tree)]
+    kinds = tensors_in(tree)
     return [load((name, place), kind.contiguous()) for place, kind in enumerate(kinds)]
 
 

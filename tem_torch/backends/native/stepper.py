@@ -3,10 +3,9 @@
 from typing import Any
 
 import torch
-from torch.utils import _pytree as pytree
 
 from tem_torch._util.cache import Cache
-from tem_torch._util.trees import tensors_in, with_tensors
+from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture import Captured, capture
 from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind, NativeFunction
@@ -68,16 +67,11 @@ class NativeStepper:
         self._values: dict[Any, Any] = _numbered("fixed", tensors_in(fixed))
         params = schedule.params_at(bound.state.step)
         self._values |= _numbered("param", params)
-        # The table's form, for which tensors with a row a chain get the example's number of rows.
-        (carried, _), (leaves, tree) = map(pytree.tree_flatten, (self._start, (self._start, fixed)))
-        kinds = [None if each is None else Kind.of(each) for each in carried]
-        kinds += [
-            None if e is None else Kind(tuple(e.shape), e.dtype) for e in leaves[len(kinds) :]
-        ]
         self._form = StepForm(
             bound.scheme,
-            tree,
-            tuple(kinds),
+            map_tensors(Kind.of, self._start),
+            map_tensors(lambda each: Kind(tuple(each.shape), each.dtype), fixed),
+            (type(context.projection), type(carry.aux)),
             tuple(Kind.of(each) if each.ndim else Kind((), each.dtype) for each in params),
             not schedule.constant,
             Kind((EXAMPLE_CHAINS, bound.stream.width), bound.start.dtype),
