@@ -351,3 +351,39 @@ def test_real_posteriors_with_default_settings(shared, name, kernel, allowed, se
         tt.sample_posterior(model, kernel=kernel, seed=seed).samples
     )
     assert max(benchmark["errors"](columns, posterior["reference"])) < allowed
+
+
+def test_ordered_cutpoints_and_plain_data_run_native():
+    y = torch.tensor([0] * 20 + [1] * 30 + [2] * 50)
+
+    def model():
+        base = dist.Normal(torch.zeros(2), 2.0).to_event(1)
+        cuts = pyro.sample(
+            "cuts", dist.TransformedDistribution(base, dist.transforms.OrderedTransform())
+        )
+        with pyro.plate("answers", len(y.tolist())):
+            pyro.sample("y", dist.OrderedLogistic(torch.zeros(100), cuts), obs=y)
+
+    run = tt.sample_posterior(model, num_samples=200, seed=0)
+    assert run.report.compiler == "native"
+    grid = torch.cartesian_prod(torch.linspace(-3, 1, 400), torch.linspace(-4, 2, 400)).double()
+    first, second = grid[:, 0].sigmoid(), (grid[:, 0] + grid[:, 1].exp()).sigmoid()
+    log_p = 20 * first.log() + 30 * (second - first).log() + 50 * (1 - second).log()
+    weights = (log_p - grid.square().sum(-1) / 8).softmax(0)
+    assert_mean(run.samples["cuts"][..., 0], (weights @ grid[:, 0]).item(), resolves=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning", "ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["sblrc", "arma11", "gauss_mix", "gp_poisson", "hmm"])
+def test_the_harder_posteriors_run_native(name, shared):
+    folder = shared / "posteriors"
+    data = json.loads((folder / f"{name}.json").read_text())["data"]
+    data = {key: torch.tensor(value, dtype=torch.float64) for key, value in data.items()}
+    torch.set_default_dtype(torch.float64)
+    try:
+        model = runpy.run_path(folder / "models.py")["MODELS"][name]
+        run = tt.sample_posterior(model, (data,), num_samples=5, seed=0)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert run.report.compiler == "native"

@@ -6,20 +6,19 @@ values, such as an iterator or a clock, and takes a snapshot of all that could h
 """
 
 import collections
-import contextlib
 import dis
 import functools
-import operator
 import sys
 import types
-import zlib
+import weakref
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from tem_torch.backends.capture.graph import NotCompilable
+from tem_torch.backends.capture.snapshots import Entries, Snapshot, contents_of
 
 # Their functions depend on their arguments alone, or draw in ways that the recorder sees.
 _TRUSTED = {
@@ -27,16 +26,17 @@ _TRUSTED = {
     *("math", "cmath", "operator", "_operator", "functools", "_functools", "itertools", "typing"),
     *("collections", "_collections", "contextlib", "dataclasses", "enum", "numbers", "fractions"),
     *("decimal", "copy", "re", "string", "types", "warnings", "logging", "pathlib", "argparse"),
+    *("inspect", "weakref", "_weakrefset", "_thread"),
 }
-_CHANGING_MODULES = ("numpy.random", "torch.utils.data")
+_CHANGING_MODULES = ("numpy.random", "torch.utils.data.dataloader", "torch.utils.data.sampler")
 _CHANGING_NAMES = {"open", "input", "eval", "exec", "globals", "vars", "__import__"}
+_CHANGING_ATTRIBUTES = {"rvs", "manual_seed", "set_rng_seed", "set_rng_state", "fork_rng"}
 _PLAIN = (
     *(types.NoneType, bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype),
     *(torch.dtype, torch.device, torch.Size),
 )
 _METHODS = (types.FunctionType, property, staticmethod, classmethod)
-_LARGEST_COPIED_ARRAY = 2**16
-_ABSENT = object()
+_COMPILED_METHODS = (types.MethodDescriptorType, types.WrapperDescriptorType)
 
 
 class Footprint:
@@ -46,7 +46,7 @@ class Footprint:
         self._names: set[str] = {"forward", "log_prob"}
         self.tensors: list[torch.Tensor] = []
         self._seen: dict[int, Any] = {}
-        self._snapshots: list[tuple[str, Any, Any]] = []
+        self._snapshots: list[Snapshot] = []
         # What becomes reachable once some code mentions its name.
         self._by_name: dict[str, list[Any]] = collections.defaultdict(list)
         self._queue: list[tuple[str, Any]] = [("the function", root) for root in roots]
@@ -60,14 +60,12 @@ class Footprint:
 
     def change(self) -> str | None:
         """The name of something that has changed since."""
-        changed = (name for name, value, was in self._snapshots if not _same(_contents(value), was))
-        return next(changed, None)
+        return next((each.name for each in self._snapshots if each.has_changed()), None)
 
     def restore(self) -> None:
         """Undo the calls made since, so that an eager run is the one it would have been."""
-        for _, value, was in self._snapshots:
-            if not _same(_contents(value), was):
-                _put_back(value, was)
+        for snapshot in self._snapshots:
+            snapshot.restore()
 
     def _visit(self, name: str, value: Any) -> None:
         if isinstance(value, dict):
@@ -80,6 +78,8 @@ class Footprint:
             self._follow(name, value)
         elif isinstance(value, types.MethodType):
             self._follow(name, (value.__self__, value.__func__))
+        elif isinstance(value, weakref.ref):
+            self._follow(name, [value()])
         elif isinstance(value, functools.partial):
             self._follow(name, (value.func, value.args, value.keywords))
         elif isinstance(value, staticmethod | classmethod | functools.cached_property | property):
@@ -107,7 +107,7 @@ class Footprint:
         if _is_trusted(module):  # It may be a decorator's wrapper round the user's function.
             _require_trusted(name, module)
             inner = (
-                [] if module.startswith("torch._") else map(_contents, function.__closure__ or ())
+                [] if module.startswith("torch._") else map(contents_of, function.__closure__ or ())
             )
             self._follow(name, [getattr(function, "__wrapped__", None), *inner])
             return
@@ -115,9 +115,9 @@ class Footprint:
         uses, scope = _uses_of(function.__code__), function.__globals__
         for each in (uses.globals & _CHANGING_NAMES) - scope.keys():
             raise _changing(each)
-        for each in uses.attributes & {"rvs"}:
+        for each in uses.attributes & _CHANGING_ATTRIBUTES:
             raise _changing(each)
-        self._snapshot(f"a global of {name}", _Entries(scope, tuple(uses.globals)))
+        self._snapshot(f"a global of {name}", Entries(scope, tuple(uses.globals)))
         self._queue += [(each, scope.get(each)) for each in uses.globals]
         for each in uses.imports:
             _require_users(each, each)
@@ -126,7 +126,7 @@ class Footprint:
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):
             self._snapshot(each, cell)
-            self._queue.append((each, _contents(cell)))
+            self._queue.append((each, contents_of(cell)))
         self._follow(name, (function.__defaults__, function.__kwdefaults__, vars(function)))
         for each in uses.attributes - self._names:
             self._names.add(each)
@@ -143,6 +143,8 @@ class Footprint:
 
     def _visit_class(self, name: str, kind: type) -> None:
         _require_users(name, kind.__module__)
+        if any(isinstance(each, _COMPILED_METHODS) for each in vars(kind).values()):
+            raise _changing(name)  # An extension's object may hold anything, out of sight.
         self._snapshot(kind.__name__, kind)
         # A library's code may call any method that its own class has, without the user naming it.
         libraries = [base for base in kind.__mro__ if _is_trusted(base.__module__)]
@@ -168,7 +170,7 @@ class Footprint:
             library = _is_trusted(kind.__module__) and kind is not types.SimpleNamespace
             self._visit_attributes(name, attributes, lambda key: library or key.startswith("_"))
         if slots := [key for base in kind.__mro__ for key in vars(base).get("__slots__", ())]:
-            self._snapshot(name, _Entries(value, tuple(slots)))
+            self._snapshot(name, Entries(value, tuple(slots)))
             self._follow(name, [getattr(value, key, None) for key in slots if key[:2] != "__"])
 
     def _visit_attributes(
@@ -191,7 +193,7 @@ class Footprint:
         self._queue += [(name, value) for value in values if not isinstance(value, _PLAIN)]
 
     def _snapshot(self, name: str, value: Any) -> None:
-        self._snapshots.append((name, value, _contents(value)))
+        self._snapshots.append(Snapshot(name, value))
 
 
 # Methods that a library's class has, and that evaluating an energy never calls.
@@ -202,12 +204,12 @@ class _Changing:
     """Stands for a source of changing values."""
 
 
-class _Entries(collections.namedtuple("_Entries", "owner keys")):
-    """Some of the entries of a dict, or some of the attributes of an object."""
-
-
-class _Uses(collections.namedtuple("_Uses", "globals attributes imports")):
+class _Uses(NamedTuple):
     """The names in a function's code. A string in it may name an attribute, through `getattr`."""
+
+    globals: set[str]
+    attributes: set[str]
+    imports: set[str]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -245,57 +247,3 @@ def _changing(name: str) -> NotCompilable:
         f"the function uses `{name}`, which may give a new value at each call; hold data in "
         "tensors, and pass each minibatch in args"
     )
-
-
-def _contents(value: Any) -> Any:
-    if isinstance(value, dict):
-        return [*value, *value.values()]
-    if isinstance(value, _Entries):
-        owner = value.owner
-        get = owner.get if isinstance(owner, dict) else functools.partial(getattr, owner)
-        return [get(key, _ABSENT) for key in value.keys]
-    if isinstance(value, types.CellType):
-        with contextlib.suppress(ValueError):  # The variable is not assigned yet.
-            return [value.cell_contents]
-        return []
-    if isinstance(value, np.ndarray):
-        return (
-            value.tobytes()
-            if value.nbytes <= _LARGEST_COPIED_ARRAY
-            else zlib.adler32(value.tobytes())
-        )
-    return _contents(dict(vars(value))) if isinstance(value, type) else list(value)
-
-
-def _same(now: Any, was: Any) -> bool:
-    if not isinstance(now, list):
-        return bool(now == was)
-    return len(now) == len(was) and all(map(operator.is_, now, was))
-
-
-def _put_back(value: Any, was: Any) -> None:
-    if isinstance(value, dict | type):
-        entries = dict(zip(was[: len(was) // 2], was[len(was) // 2 :], strict=True))
-        now = value if isinstance(value, dict) else vars(value)
-        for key in [*now, *entries]:
-            if now.get(key, _ABSENT) is not entries.get(key, _ABSENT):
-                _assign(value, key, entries.get(key, _ABSENT))
-    elif isinstance(value, _Entries):
-        for key, now, old in zip(value.keys, _contents(value), was, strict=True):
-            if now is not old:
-                _assign(value.owner, key, old)
-    elif isinstance(value, types.CellType):
-        _assign(value, "cell_contents", was[0] if was else _ABSENT)
-    elif isinstance(value, np.ndarray):
-        if isinstance(was, bytes) and not value.dtype.hasobject:
-            value[...] = np.frombuffer(was, value.dtype).reshape(value.shape)
-    else:
-        value.clear()
-        (value.update if isinstance(value, set) else value.extend)(was)
-
-
-def _assign(owner: Any, key: Any, value: Any) -> None:
-    if value is _ABSENT:
-        (operator.delitem if isinstance(owner, dict) else delattr)(owner, key)
-    else:
-        (operator.setitem if isinstance(owner, dict) else setattr)(owner, key, value)

@@ -154,6 +154,10 @@ IMPURE = {
     "a generator of its own": by(
         lambda: torch.Generator().manual_seed(0), lambda g: 6000 * torch.rand((), generator=g)
     ),
+    "a seed of its own": lambda: lambda x: (torch.manual_seed(1), quadratic(x - torch.rand(3)))[1],
+    "an extension's object": by(
+        lambda: np.random.PCG64(0), lambda bits: int(bits.random_raw()) % 6000
+    ),
     "NumPy": lambda: lambda x: quadratic(x - torch.from_numpy(np.sin(x.detach().numpy()))),
     "tolist": lambda: lambda x: quadratic(x - torch.tensor(x.tolist()).sin()),
     "a swallowed refusal": lambda: swallowing,

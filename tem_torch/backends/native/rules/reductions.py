@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from tem_torch.backends.native.arrays import Array, position, where
+from tem_torch.backends.native.arrays import Array, constant, position, where
 from tem_torch.backends.native.rules.pointwise import (
     exp,
     log,
@@ -20,6 +20,9 @@ from tem_torch.backends.native.rules.pointwise import (
 from tem_torch.backends.native.rules.table import RULES, Site, rule
 
 Dims = int | Sequence[int] | None
+
+# Sorting compares every pair, which keeps the lanes together, and is too slow for more than this.
+_LONGEST_SORTED = 128
 
 
 def _axes(x: Array, dim: Dims) -> Sequence[int]:
@@ -66,6 +69,33 @@ RULES.update({key: functools.partial(_running, name) for key, name in _RUNNING.i
 for _name in "max", "min":
     RULES[_name] = functools.partial(_extreme, _name)
     RULES[f"arg{_name}"] = functools.partial(_extreme_place, _name)
+
+
+@rule("sort")
+def _sort(site: Site, x: Array, dim: int = -1, descending: bool = False, **_stable: Any) -> Any:
+    """Each element's rank is the number that come before it, with NaN as the largest."""
+    if not x.ndim or x.shape[dim] > _LONGEST_SORTED:
+        return None
+    line = x.transpose(dim, -1)
+    own, other = line.unsqueeze(-1), line.unsqueeze(-2)
+    low, high = (own, other) if descending else (other, own)
+    tied = own.eq(other) | (own.ne(own) & other.ne(other))
+    earlier = position([line.shape[-1]] * 2, 1) < position([line.shape[-1]] * 2, 0)
+    before = (low < high) | (high.ne(high) & low.eq(low)) | (tied & earlier)
+    rank = before.to(torch.int64).sum(-1).reshape(line.shape)
+    return [
+        constant(None, each.dtype)
+        .expand(line.shape)
+        .put(each, lambda *i: [*i[:-1], rank])
+        .transpose(dim, -1)
+        for each in (line, position(line.shape, -1))
+    ]
+
+
+@rule("topk")
+def _topk(site: Site, x: Array, k: int, dim: int = -1, largest: bool = True, *_sorted: bool) -> Any:
+    ordered = _sort(site, x, dim, largest)
+    return ordered and [each.narrow(dim, 0, k) for each in ordered]
 
 
 def mean(x: Array, axes: Sequence[int]) -> Array:
