@@ -43,9 +43,8 @@ def check_samples(name, run, workload):
 
 
 def race(workload, rounds):
-    """Seconds a step in each round for each contestant, and our time to compile."""
+    """Seconds a step in each round for each contestant."""
     runs = {name: build(workload) for name, build in CONTESTANTS.items()}
-    first = seconds(lambda: runs["tem-torch"](workload.steps))
     lengths = {}
     for name, run in runs.items():
         check_samples(name, run, workload)
@@ -55,8 +54,7 @@ def race(workload, rounds):
             lengths[name] = min(workload.steps, round(0.4 * 64 / seconds(lambda run=run: run(64))))
         run(lengths[name])
     times = paired_rounds({name: lambda n=name: runs[n](lengths[n]) for name in runs}, rounds)
-    compilation = first - statistics.median(times["tem-torch"])
-    return {name: [t / lengths[name] for t in times[name]] for name in runs}, compilation
+    return {name: [t / lengths[name] for t in times[name]] for name in runs}
 
 
 def fastest(times, names):
@@ -171,20 +169,17 @@ def main():
         print_table(header, [(*times, *limits) for times, limits in pairs])
     results, verdicts = {}, []
     for workload in map(every.get, options.only or every):
-        times, compilation = race(workload, options.rounds)
+        times = race(workload, options.rounds)
         results[workload.title] = times
         peer, torch_peer = fastest(times, LIBRARIES), fastest(times, TORCH_LIBRARIES)
         over_peer = median_ratio(times[peer], times["tem-torch"])
         eager_over_peer = median_ratio(times[torch_peer], times["tem-torch, eager"])
-        saved = statistics.median(times["tem-torch, eager"]) - statistics.median(times["tem-torch"])
         verdicts.append(
             [
                 workload.title,
                 f"{over_peer:.1f}× {peer} (aim: {workload.target}×)",
                 f"{median_ratio(times['plain loop'], times['tem-torch']):.1f}×",
                 f"{eager_over_peer:.2f}× {torch_peer}",
-                f"{compilation:.2f} s",
-                f"{round(compilation / saved, -2):,.0f}" if saved > 0 else "never",
             ]
         )
     rows = [
@@ -197,7 +192,7 @@ def main():
         "Over the plain loop",
         "Eager, over the fastest torch library",
     ]
-    print_table(["Workload", *gains, "Compiling", "Steps to repay it"], verdicts)
+    print_table(["Workload", *gains], verdicts)
     print_table(["ns a normal", "Our stream", "torch.randn"], list(noise_costs(options.device)))
     print(
         f"A 20-step PersistentChains call: {training_call(every['mlp']):.2f}× a plain loop's speed"

@@ -67,7 +67,12 @@ def one_job(name, contestant, device):
         return seconds(blackjax_job(name, kernel.potential, x0, draws, thin, warmup))
     options = {"thin": thin, "seed": 0, "progress": False}
     options |= {"compile": False} if contestant == "compile=False" else {}
-    return seconds(lambda: tt.sample(kernel, x0, draws, **options))
+    first = seconds(lambda: tt.sample(kernel, x0, draws, **options))
+    return (
+        first - seconds(lambda: tt.sample(kernel, x0, draws, **options))
+        if contestant == "compiling"
+        else first
+    )
 
 
 def in_new_process(device, *job):
@@ -91,6 +96,12 @@ def main():
     imports = [float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(5)]
     print(f"import tem_torch adds {statistics.median(imports):.2f} s to import torch\n")
     rows, every = [], jobs(options.device)
+    for name in options.only or every:
+        cost = statistics.median(
+            in_new_process(options.device, name, "compiling") for _ in range(ROUNDS)
+        )
+        print(f"{every[name][0]}: the first call takes {cost:.2f} s more than a second", flush=True)
+    print()
     for name in options.only or every:
         rounds = [
             [in_new_process(options.device, name, each) for each in CONTESTANTS]

@@ -43,6 +43,7 @@ _EXPORTS = {
     getattr(torch.Tensor, name)
     for name in ("tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__repr__", "__format__")
 }
+_DISTRIBUTIONS = ("torch.distributions.", "pyro.distributions.")
 _INDEXING = {"index", "index_put", "_index_put_impl"}
 _OURS = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
 _LIBRARIES = (_OURS, *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<f")
@@ -103,6 +104,10 @@ class Recorder(TorchDispatchMode):
     def varies(self, tensor: torch.Tensor) -> bool:
         return self._storage(tensor).number is not None
 
+    def note_export(self, tensor: torch.Tensor) -> None:
+        """Python now holds its values, and through NumPy may change them."""
+        self.live, self._storage(tensor).fill = False, None
+
     def refuse(self, operation: Any, reason: str) -> NotCompilable:
         error = NotCompilable(f"{describe(operation, self._users_line())} {reason}")
         self.refusal = self.refusal or error
@@ -150,7 +155,10 @@ class Recorder(TorchDispatchMode):
         if traits.is_view and all(Strided.of(r) in self._storage(r).views for r in returned):
             return result
         results = [None if each is None else self._result(each) for each in returned]
-        if traits.name == "_is_all_true":
+        if traits.name == "_is_all_true" and (result.is_meta or result):
+            self._validations.update(results)
+        elif operation is aten.all.default and _called_by_a_distribution() and result:
+            self._append(aten._is_all_true.default, operands, (), [None])
             self._validations.update(results)
         self._append(
             out_of_place(operation) if traits.reshapes else operation, operands, options, results
@@ -313,13 +321,21 @@ class _KeepValuesInTorch(TorchFunctionMode):
         if func in _EXPORTS:
             if self.recorder.varies(args[0]):
                 raise self.recorder.refuse(f"Tensor.{func.__name__}", "takes values out of torch")
-            self.recorder.live = False
+            self.recorder.note_export(args[0])
         return func(*args, **(kwargs or {}))
 
 
 @functools.cache
 def _is_library(filename: str) -> bool:
     return filename.startswith(_LIBRARIES)
+
+
+def _called_by_a_distribution() -> bool:
+    """Some validate with `if not valid.all()`."""
+    frame: Any = sys._getframe()
+    while frame.f_globals.get("__name__") == __name__:
+        frame = frame.f_back
+    return bool(frame.f_globals.get("__name__", "").startswith(_DISTRIBUTIONS))
 
 
 def _tensors_in(values: Any) -> Iterator[torch.Tensor]:

@@ -3,6 +3,7 @@
 import _thread
 import multiprocessing
 import runpy
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -72,9 +73,12 @@ def test_a_forked_child_samples_and_compiles(threads):
 def test_ctrl_c_stops_a_run_of_hours():
     run()
     began = time.monotonic()
+    # A process in the background starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         run(steps=7 * 10**8)
+    signal.signal(signal.SIGINT, before)
     assert time.monotonic() - began < 10
 
 
