@@ -11,6 +11,7 @@ from tem_torch.kernels.baoab import BAOAB
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.leimkuhler_matthews import LeimkuhlerMatthews
 from tem_torch.kernels.mala import MALA
+from tem_torch.kernels.malt import MALT
 from tem_torch.kernels.tamed import TamedEuler
 from tem_torch.kernels.tem import TEM
 from tem_torch.results.report import Report
@@ -33,6 +34,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BAOAB",
     "MALA",
+    "MALT",
     "TEM",
     "Ball",
     "Box",

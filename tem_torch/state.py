@@ -1,7 +1,7 @@
 """Everything that changes during a run."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +53,10 @@ class ChainState:
     # What the scheme carries between steps besides the position, such as a velocity, in the
     # order of its named tuple.
     aux: tuple[torch.Tensor, ...] = ()
+    # What warm-up has learnt for the scheme's own settings, by their stored names.
+    learnt: Mapping[str, float] | None = None
+    # How many times warm-up has restarted a stranded chain.
+    restarts: int = 0
     # The dtype of x0, which the user's functions are called with.
     input_dtype: torch.dtype
 
@@ -110,6 +114,8 @@ def encode_state(state: ChainState) -> dict[str, Any]:
         "region_step": state.region_step,
         "scheme": state.kernel_name,
         "memory": state.aux,
+        "learnt": state.learnt,
+        "restarts": state.restarts,
         "input_dtype": archive.dtype_name(state.input_dtype),
         "device": str(state.nonfinite.device),
     }
@@ -129,6 +135,8 @@ def decode_state(stored: dict[str, Any]) -> ChainState:
         region_step=stored["region_step"],
         kernel_name=stored["scheme"],
         aux=tuple(stored["memory"]),
+        learnt=stored.get("learnt"),
+        restarts=stored.get("restarts", 0),
         input_dtype=archive.dtype_named(stored["input_dtype"]),
     )
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 
 from tem_torch._util.isolation import steady_layers
-from tem_torch.adaptation.pilot import Pilot, PilotDraws
+from tem_torch.adaptation.draws import PilotDraws
+from tem_torch.adaptation.pilot import Pilot
 from tem_torch.drift import DriftFn, GradientDrift
 from tem_torch.errors import ConvergenceWarning, Note
 from tem_torch.scheme.settings import Settings

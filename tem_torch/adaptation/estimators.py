@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from tem_torch.adaptation.pilot import PilotDraws
+from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.diffusion import Geometry, square_root, transform
 
 # A chain this many times farther out, or in a force this much stronger, than most is a stray.
@@ -13,6 +13,10 @@ _STRAY = 10.0
 _LARGEST_RESCALING = 1e4
 # The step needs only a rough direction: where this many fall short, several are about as stiff.
 _POWER_ITERATIONS = 12
+# Short stretches understate a spread by at most about this factor.
+_UNSEEN_SPREAD = 3.0
+# Between walls, a preconditioner is at most this many times the variance that chains have shown.
+_WALLED_EXCESS = 100.0
 # Without a floor, gradient noise would look ever stiffer as the chains were slowed to suit it.
 _LEAST_RESTORING = 0.25
 # The pilot's own bias moves `−Cov(x, b)` by up to 14%, so only less than this shows a shortfall.
@@ -77,7 +81,7 @@ def stiffness(draws: PilotDraws, geometry: Geometry, *, settled: bool) -> float:
         (x_half.flatten(0, 1), b_half.flatten(0, 1))
         for x_half, b_half in zip(x.chunk(2, axis), b.chunk(2, axis), strict=True)
     ]
-    for choose in _stiffest_axis, _stiffest_direction:
+    for choose in _stiffest_axis, _main_direction:
         pairs = zip(halves, [choose(b_half) for _, b_half in reversed(halves)], strict=True)
         projected = [(x_half @ unit, b_half @ unit) for (x_half, b_half), unit in pairs]
         estimates.append(along(*map(torch.cat, zip(*projected, strict=True))))
@@ -90,12 +94,27 @@ def _stiffest_axis(rows: torch.Tensor) -> torch.Tensor:
     return unit
 
 
-def _stiffest_direction(rows: torch.Tensor) -> torch.Tensor:
+def _main_direction(rows: torch.Tensor) -> torch.Tensor:
     rows = rows / rows.abs().max()
     unit = rows[rows.square().sum(1).argmax()]
     for _ in range(_POWER_ITERATIONS):
         unit = torch.nn.functional.normalize((rows @ unit) @ rows, dim=0)
     return unit.nan_to_num(0)
+
+
+def widest_spread(draws: PilotDraws, geometry: Geometry) -> float:
+    """The largest standard deviation, in the preconditioner's coordinates, over √T.
+
+    Chains in separate modes would make it their distance, which no trajectory can cross. So it
+    counts as at most a few times the spread that each chain has shown.
+    """
+    x, _ = _standardised(draws, geometry)
+    offsets = x - x.mean((0, 1))
+    along = offsets @ _main_direction(offsets.flatten(0, 1))
+    pooled, own = (
+        each.square().mean().sqrt().item() for each in (along, _about_chain_means(along))
+    )
+    return min(pooled, _UNSEEN_SPREAD * own)
 
 
 def drift_size(draws: PilotDraws, geometry: Geometry) -> float:
@@ -119,7 +138,9 @@ def least_settled(draws: PilotDraws, geometry: Geometry) -> tuple[int, float] | 
     return (worst, virial[worst].item()) if upper[worst] < _SETTLED_VIRIAL else None
 
 
-def improved_preconditioner(draws: PilotDraws, current: torch.Tensor, dense: bool) -> torch.Tensor:
+def improved_preconditioner(
+    draws: PilotDraws, current: torch.Tensor, dense: bool, walled: bool
+) -> torch.Tensor:
     """The `P` that solves `P·Cov(∇U)·P = Cov(x)`, in float64 on the CPU.
 
     On a Gaussian this is the inverse Hessian whether or not the chains have mixed, which the
@@ -137,6 +158,11 @@ def improved_preconditioner(draws: PilotDraws, current: torch.Tensor, dense: boo
     x_size, force_size = x.square().mean(0).sqrt(), force.square().mean(0).sqrt()
     limit = _LARGEST_RESCALING
     diagonal = (x_size / force_size).nan_to_num(1.0, limit).clamp(1 / limit, limit)
+    if walled:  # Walls may do all the confining, and then the force says nothing of the width.
+        diagonal = diagonal.minimum(
+            _WALLED_EXCESS * x_size.square() / draws.temperature.mean().item()
+        )
+        diagonal = diagonal.clamp_min(1 / limit)
     if not dense:
         return current * diagonal
 

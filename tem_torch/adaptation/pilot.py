@@ -1,20 +1,17 @@
 """A pilot run, which shows where the bulk of the target lies. No draw ever comes from it."""
 
 import dataclasses
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
+from tem_torch.adaptation.draws import PilotDraws, collect, with_forces
 from tem_torch.adaptation.safeguarded_euler import PilotAux, SafeguardedEuler, length
 from tem_torch.backends.choice import Backend
-from tem_torch.backends.stepper import Watch
 from tem_torch.diffusion import Geometry, transform
-from tem_torch.layout import Position
 from tem_torch.noise import Noise, Stream
 from tem_torch.runtime.loop import Runner
 from tem_torch.scheme.bound import BoundKernel
-from tem_torch.scheme.observer import Observer
 from tem_torch.scheme.settings import Settings
 from tem_torch.scheme.step import StepContext
 from tem_torch.state import ChainState
@@ -34,31 +31,11 @@ _SPARE_DIMENSIONS = 9
 _AT_REST = 1e-3
 # A survey leaves out its first steps, in which the chains adjust to its step size.
 _KEPT_SHARE = 0.75
-# Bounds on a survey's memory and on the time that its statistics take.
-_KEPT_ELEMENTS, _MOST_SNAPSHOTS = 2**21, 512
-# Chains are left out until each has room for this many snapshots, but a few rows are always kept.
-_FEWEST_SNAPSHOTS, _FEWEST_ROWS = 16, 8
 # A force that is not finite this near 0 is a singularity or a bug, and no overflow.
 _NEAR_ORIGIN = 4
 # Up to this d, steps with the preconditioner in its final form from the start cost less than
 # compiling them again each time that its form changes.
 _LARGEST_WIDENED = 64
-
-
-class PilotDraws(NamedTuple):
-    """Snapshots of some chains, as (snapshots, chains, d), and their temperatures, (chains, 1).
-
-    `forces` are the user's drift or `−∇U`, before any preconditioner.
-    """
-
-    positions: torch.Tensor
-    forces: torch.Tensor
-    temperature: torch.Tensor
-
-    def of_chains(self, chosen: torch.Tensor) -> "PilotDraws":
-        return PilotDraws(
-            self.positions[:, chosen], self.forces[:, chosen], self.temperature[chosen]
-        )
 
 
 class Pilot:
@@ -80,11 +57,12 @@ class Pilot:
         self._settings = dataclasses.replace(
             settings,
             scheme=SafeguardedEuler(bounded=region is not None),
+            constants=(),
             preconditioner=None,
             truncation=region,
         )
         self._ndim = settings.learnt_ndim
-        self._state, self.steps_taken, self.touched = state, 0, False
+        self._state, self.steps_taken, self.touched, self.restarts = state, 0, False, 0
         drift_fn(x)  # Unguarded, so that a mistake in the user's function is seen as it is.
         self.x, self.force = self._finite_start(x)
         self.alive = ~state.nonfinite & self.force.isfinite().all(-1)
@@ -123,24 +101,15 @@ class Pilot:
 
     def survey(self, temperature: torch.Tensor, largest: float, steps: int) -> PilotDraws:
         """Take `steps`, with snapshots of bounded size from the later ones."""
-        rows = max(_KEPT_ELEMENTS // self.x.shape[1], _FEWEST_ROWS)
-        chains = self.alive.nonzero()[:, 0]
-        chains = chains[:: math.ceil(len(chains) / max(rows // _FEWEST_SNAPSHOTS, 2))]
-        stride = math.ceil(_KEPT_SHARE * steps / min(_MOST_SNAPSHOTS, rows // len(chains)))
-        first, runner = self.steps_taken, self._runner(temperature, largest)
-        stops = range(first + steps, first + int((1 - _KEPT_SHARE) * steps), -stride)[::-1]
-        positions, forces = self.x.new_empty(2, len(stops), len(chains), self.x.shape[1])
-        filled = 0
+        runner = self._runner(temperature, largest)
+        draws = collect(runner, self.alive, temperature, steps, _KEPT_SHARE)
+        self._advance(runner, runner.step)
+        return draws
 
-        def keep(position: Position, force: torch.Tensor) -> None:
-            nonlocal filled
-            slots, filled = slice(filled, filled + force.shape[1]), filled + force.shape[1]
-            positions[slots] = self.drift_fn.layout.flatten(position)[chains].transpose(0, 1)
-            forces[slots] = force[chains].transpose(0, 1)
-
-        runner.advance_to(stops.start - 1)
-        self._advance(runner, first + steps, thin=stride, sink=keep)
-        return PilotDraws(positions, forces, temperature.expand(len(self.x), 1)[chains])
+    def restart(self, donors: torch.Tensor) -> None:
+        """Each chain carries on from where its donor is, which for most is the chain itself."""
+        self.restarts += int((donors != torch.arange(len(donors), device=donors.device)).sum())
+        self.x, self.force, self.size = self.x[donors], self.force[donors], self.size[donors]
 
     def probe_noise(self, rows: int) -> torch.Tensor:
         x = self.x
@@ -154,12 +123,14 @@ class Pilot:
             "size": self.size,
             "steps_taken": self.steps_taken,
             "touched": self.touched,
+            "restarts": self.restarts,
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
         device = self.x.device
         self.x, self.force, self.size = (stored[key].to(device) for key in ("x", "force", "size"))
         self.steps_taken, self.touched = stored["steps_taken"], stored["touched"]
+        self.restarts = stored.get("restarts", 0)
 
     @property
     def _context(self) -> StepContext:
@@ -178,11 +149,10 @@ class Pilot:
         if self._backend.compiler and self._ndim and self.x.shape[1] <= _LARGEST_WIDENED:
             geometry = geometry.widened(self._ndim, self.x)
         bound = BoundKernel(settings, state, self.drift_fn, geometry=geometry, stream=Stream.PILOT)
-        watch = Watch(Observer("", None, bound.layout, state.position), ("force",))
-        return Runner(bound, self._backend, watch=watch, raises=False)
+        return Runner(bound, self._backend, watch=with_forces(bound, "force"), raises=False)
 
-    def _advance(self, runner: Runner, step: int, **keeping: Any) -> None:
-        runner.advance_to(step, **keeping)
+    def _advance(self, runner: Runner, step: int) -> None:
+        runner.advance_to(step)
         self.x, (self.force, self.size, _), stats, _ = runner.carry
         self.steps_taken = step
         self.touched = self.touched or (stats.truncated is not None and bool(stats.truncated.any()))

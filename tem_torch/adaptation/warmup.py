@@ -7,20 +7,22 @@ learning after each. The settings are then frozen, and the kernel itself takes t
 import dataclasses
 import math
 from collections.abc import Callable
-from statistics import NormalDist, fmean
 from typing import Any
 
 import torch
 
 from tem_torch.adaptation import estimators
-from tem_torch.adaptation.audit import audit
-from tem_torch.adaptation.pilot import Pilot, PilotDraws
+from tem_torch.adaptation.acceptance import Tuner
+from tem_torch.adaptation.audit import audit, is_deterministic
+from tem_torch.adaptation.draws import PilotDraws
+from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.adaptation.safeguarded_euler import LARGEST_STEP
+from tem_torch.adaptation.stranded import donors_for, stranded_chains
 from tem_torch.backends.choice import Backend
 from tem_torch.diffusion import Geometry
 from tem_torch.errors import ConvergenceWarning, Note
-from tem_torch.runtime.loop import Runner
+from tem_torch.layout import Layout
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.schedule import Schedule, largest_step_size
 from tem_torch.scheme.settings import Settings
@@ -38,7 +40,9 @@ _APPROACH, _EXPLORATION = 0.2, 0.6
 _WINDOW_WEIGHTS = (1, 1, 1, 2, 3, 5, 7)
 # h·λ while exploring: a bias of about 14%, for time passing a dozen times faster than at 1%.
 _EXPLORING_H_LAMBDA = 0.25
-_ACCEPTANCE_WINDOWS = 12
+# "auto" is dense up to this d, and up to this many coordinates for each chain. Beyond the first a
+# step's products cost too much, and beyond the second the draws are too few to learn from.
+_LARGEST_AUTO_DENSE, _DENSE_COORDINATES_PER_CHAIN = 512, 24
 
 
 # The pilot between two windows, as plain values and tensors. Its keys are the file format.
@@ -59,6 +63,8 @@ class Warmup:
         note: Note,
         progress: Callable[[int], object],
     ) -> None:
+        if settings.learnt_form == "auto":
+            settings = dataclasses.replace(settings, preconditioner=_best_form(settings, state))
         self.settings, self.scheme, self.backend = settings, settings.scheme, backend
         drift_fn = backend.drift_fn
         self.drift_fn, self.layout, self.state, self.length = (
@@ -116,11 +122,14 @@ class Warmup:
             steps, draws = remaining * weight // sum(weights), None  # Frees the last window's.
             draws = pilot.survey(self._temperature(), min(step, self._support_step()), steps)
             self.progress(steps)
+            draws = self._restart_stranded(draws)
             typical = estimators.without_strays(draws)
             if self.form:
                 # The first windows settle the scales, which correlations are then measured in.
                 dense = self.form == "dense" and window > len(weights) // 3
-                self.matrix = estimators.improved_preconditioner(typical, self.matrix, dense)
+                self.matrix = estimators.improved_preconditioner(
+                    typical, self.matrix, dense, self.settings.has_support
+                )
                 pilot.change_geometry(Geometry.preconditioned(self.matrix, pilot.x))
             stiffness = estimators.stiffness(
                 typical, pilot.geometry, settled=self.settings.has_support
@@ -130,6 +139,20 @@ class Warmup:
             step = min(largest, _EXPLORING_H_LAMBDA / max(stiffness, 1e-300))
         assert draws is not None
         return draws
+
+    def _restart_stranded(self, draws: PilotDraws) -> PilotDraws:
+        """The other chains' draws. Chains are compared only if all are seen, under one law."""
+        pilot = self.pilot
+        comparable = self.settings.has_one_law(self.drift_fn) and self.settings.has_potential
+        if not comparable or draws.positions.shape[1] != int(pilot.alive.sum()):
+            return draws
+        if (energy := self.drift_fn.guarded(pilot.x).energy) is None:
+            return draws
+        stranded = stranded_chains(draws, energy[pilot.alive])
+        if not (stranded.any() and is_deterministic(pilot)):
+            return draws
+        pilot.restart(donors_for(stranded, pilot.alive))
+        return draws.of_chains(~stranded)
 
     def freeze(self, draws: PilotDraws, all_steps: range) -> ChainState:
         settings, pilot = self.settings, self.pilot
@@ -141,15 +164,17 @@ class Warmup:
             step_size=self._tuned_step(draws) if settings.step_size == "auto" else None,
             preconditioner=self.matrix if self.form else None,
             aux=(),
+            restarts=pilot.restarts,
         )
         audit(settings, pilot, draws, self.note)
         probe = BulkProbe(pilot, draws, pilot.x)
-        self._check_equilibrium(draws, probe)
         state = self._with_region(state, probe, all_steps)
-        if self.scheme.target_acceptance and state.step_size is not None:
-            state = self._with_region(
-                self._tune_acceptance(state, self.scheme.target_acceptance), probe, all_steps
-            )
+        tuner = Tuner(settings, self.backend, self.raises, self.progress)
+        if state.step_size is not None and self.scheme.has_trajectories:
+            state, draws = tuner.tune_trajectories(state, draws, self.length)
+        elif state.step_size is not None and self.scheme.target_acceptance:
+            state = self._with_region(tuner.tune_step(state, self.length), probe, all_steps)
+        self._check_equilibrium(draws, settings.geometry(state, x), probe)
         region = settings.region_in(state)
         if isinstance(region, GrowthBound):
             BoundKernel(settings, state, self.drift_fn).check_growth_bound()
@@ -193,31 +218,7 @@ class Warmup:
         tuned = None if state.step_size is None else step
         return dataclasses.replace(state, step_size=tuned, region=region, region_step=step)
 
-    def _tune_acceptance(self, state: ChainState, target: float) -> ChainState:
-        """Rejection grows like `2Φ(c·h^1.5) − 1` (Roberts and Rosenthal, 1998); solve for `h`."""
-        steps = max(1, self.length // (4 * _ACCEPTANCE_WINDOWS))
-        quantile, tried = NormalDist().inv_cdf, []
-        for _ in range(_ACCEPTANCE_WINDOWS):
-            assert state.step_size is not None
-            bound = BoundKernel(self.settings, state, self.drift_fn)
-            runner = Runner(bound, self.backend, raises=self.raises, progress=self.progress)
-            runner.advance_to(state.step + steps)
-            result = runner.result()
-            accepted = result.carry.stats.accepted
-            assert accepted is not None
-            running = ~result.state.nonfinite
-            rate = (accepted[running].float().mean() / steps).nan_to_num(0).item()
-            ratio = quantile(target / 2) / quantile(min(max(rate, 1e-4), 0.99) / 2)
-            tried.append(math.log(state.step_size * min(ratio ** (2 / 3), 3.0)))
-            # The first windows home in, and the later ones are averaged.
-            step = math.exp(fmean(tried[_ACCEPTANCE_WINDOWS // 3 :] or tried[-1:]))
-            step = min(step, 1.0) if isinstance(self.settings.truncation, GrowthBound) else step
-            state = dataclasses.replace(
-                result.state, step_size=step, backend=state.backend, compiler=state.compiler
-            )
-        return state
-
-    def _check_equilibrium(self, draws: PilotDraws, probe: BulkProbe) -> None:
+    def _check_equilibrium(self, draws: PilotDraws, geometry: Geometry, probe: BulkProbe) -> None:
         if self.pilot.touched or self.settings.has_support or probe.meets_a_wall():
             return  # A boundary does part of the confining, which these checks do not count.
         if (heavy := probe.heavy_tailed_coordinate()) is not None:
@@ -228,8 +229,12 @@ class Warmup:
                 "sample a variable with lighter tails, such as asinh(x).",
                 ConvergenceWarning,
             )
-        elif unsettled := estimators.least_settled(draws, self.pilot.geometry):
-            learnt = ', or use preconditioner="diag" or "dense"' * self.settings.has_potential
+        elif unsettled := estimators.least_settled(draws, geometry):
+            learnt = (
+                ', or use preconditioner="auto"'
+                if self.settings.has_potential and not self.form
+                else ""
+            )
             self.note(
                 f"Warm-up did not reach equilibrium: {self.layout.name_coordinate(unsettled[0])} "
                 f"shows {max(unsettled[1], 0):.0%} of the spread that its drift calls for. The "
@@ -262,3 +267,9 @@ class Warmup:
         spread = self.pilot.geometry.spread(self._temperature().max().sqrt())
         narrowest = ((walls.high - walls.low) / spread).square().min()
         return min(narrowest.item() / 32, LARGEST_STEP)
+
+
+def _best_form(settings: Settings, state: ChainState) -> str:
+    largest = min(_LARGEST_AUTO_DENSE, _DENSE_COORDINATES_PER_CHAIN * len(state.nonfinite))
+    affordable = Layout.of(state.position).size <= largest
+    return "dense" if affordable and not settings.has_support else "diag"

@@ -1,5 +1,6 @@
 """Steps as plain torch operations, one at a time."""
 
+import functools
 import itertools
 from collections.abc import Iterable
 
@@ -29,7 +30,7 @@ class EagerStepper:
         else:
             params = zip(*bound.schedule.params(steps), strict=True)
         for step, noise, row in zip(steps, normals, params, strict=False):
-            inputs = StepInputs._make((*row, noise))
+            inputs = StepInputs._make((*row, noise, functools.partial(bound.substep_noise, step)))
             carry = checked_step(
                 bound.scheme, bound.context, carry, inputs, step - bound.state.step
             )

@@ -37,7 +37,8 @@ class Kernel:
         step_size: a number, a schedule `step -> float`, or "auto" to tune it in warm-up.
         temperature: with a potential; a number, `(chains,)`, or a schedule. The default is 1.
         preconditioner: with a potential; `P` as `(d,)` or `(d, d)`, or "diag" or "dense" to learn
-            it in warm-up. Then `b = −P∇U` and `Σ Σᵀ = 2T·P`.
+            it in warm-up, or "auto" for the better of those. Then `b = −P∇U` and
+            `Σ Σᵀ = 2T·P`.
         diffusion: with a drift; `Σ` as a number, `(d,)` or `(d, q)`.
         truncation: "auto", a region, or None for no projection.
         gradient: `∇U`, in place of autograd.
@@ -56,7 +57,7 @@ class Kernel:
         drift: Function | None = None,
         step_size: StepSize | Literal["auto"] = "auto",
         temperature: Temperature | None = None,
-        preconditioner: torch.Tensor | Literal["diag", "dense"] | None = None,
+        preconditioner: torch.Tensor | Literal["auto", "diag", "dense"] | None = None,
         diffusion: float | torch.Tensor | None = None,
         truncation: Region | Literal["auto"] | None = "auto",
         gradient: Function | None = None,
@@ -212,12 +213,16 @@ def settings_of(kernel: Kernel) -> Settings:
 def filled_in(kernel: AnyKernel, state: ChainState) -> AnyKernel:
     """`kernel`, with the values that `state` has learnt in place of its automatic settings."""
     settings = settings_of(kernel)
-    if "auto" not in (kernel.step_size, kernel.truncation) and not settings.learnt_form:
+    if (
+        "auto" not in (kernel.step_size, kernel.truncation, *settings.constants)
+        and not settings.learnt_form
+    ):
         return kernel
     return kernel.replace(
         step_size=settings.step_size_in(state),
         preconditioner=settings.preconditioner_in(state),
         truncation=settings.region_in(state),
+        **dict(zip(kernel.scheme_arguments, settings.constants_in(state), strict=True)),
     )
 
 
@@ -274,9 +279,9 @@ def _checked_truncation(truncation: Any, potential: Any) -> Region | Literal["au
 
 
 def _checked_preconditioner(preconditioner: Any) -> torch.Tensor | str | None:
-    if isinstance(preconditioner, str) and preconditioner not in ("diag", "dense"):
+    if isinstance(preconditioner, str) and preconditioner not in ("auto", "diag", "dense"):
         raise ValueError(
-            f'preconditioner must be "diag", "dense" or a tensor, got {preconditioner!r}.'
+            f'preconditioner must be "auto", "diag", "dense" or a tensor, got {preconditioner!r}.'
         )
     if preconditioner is None or isinstance(preconditioner, str):
         return preconditioner

@@ -1,7 +1,6 @@
 """The Metropolis-adjusted Langevin algorithm."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -10,17 +9,12 @@ from tem_torch.drift import Force
 from tem_torch.kernels.base import Kernel
 from tem_torch.scheme.metropolis import AdjustedScheme, accept_or_reject, split_log_uniform
 from tem_torch.scheme.stats import Stats
-from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
+from tem_torch.scheme.step import StepContext, StepInputs, StepResult
 from tem_torch.truncation.projections import BoxReflection, safe_norm
-
-# Two evaluations of one energy differ by fewer roundings than this, compiled or not.
-_ROUNDINGS = 256
 
 
 @dataclass(frozen=True)
 class MALAScheme(AdjustedScheme):
-    """Its auxiliary state is the force at `x`."""
-
     # Just above the 0.574 that is best in many dimensions (Roberts and Rosenthal, 1998).
     target_acceptance = 0.6
 
@@ -61,29 +55,6 @@ class MALAScheme(AdjustedScheme):
         )
         checked = force.energy, torch.where(faulty, math.nan, forward.sum(-1))
         return StepResult(x, force, stats, checked)
-
-    def init_aux(
-        self,
-        context: StepContext,
-        x: torch.Tensor,
-        stored: tuple[torch.Tensor, ...],
-        params: StepParams,
-        normals: Callable[[], torch.Tensor],
-    ) -> Force:
-        drift, energy = context.force(x)
-        assert energy is not None
-        # A start of infinite energy must fail at once, not be left by the first proposal.
-        energy = torch.where(energy.isfinite(), energy, math.nan)
-        if not stored:
-            return Force(drift, energy)
-        # Weights or arguments may have changed since the state was made. If they have not, the
-        # stored values are kept, since a compiled run resumes exactly only with its own rounding.
-        (old_drift, old_energy), rounding = stored, _ROUNDINGS * torch.finfo(x.dtype).eps
-        same = (energy - old_energy).abs() <= rounding * (1 + energy.abs())
-        same &= (drift - old_drift).abs().amax(-1) <= rounding * (1 + drift.abs().amax(-1))
-        return Force(
-            torch.where(same[:, None], old_drift, drift), torch.where(same, old_energy, energy)
-        )
 
     def step_size_for(self, tolerance: float, stiffness: float, drift_size: float) -> float:
         # Only a first guess: warm-up then tunes the acceptance rate.

@@ -19,6 +19,8 @@ from tem_torch.noise import cpu, portable
 # Takes the arguments of `portable.normals`, and gives its result.
 Generator = Callable[..., torch.Tensor]
 
+MOST_SUBSTEPS = 1024
+
 
 class Stream(enum.IntEnum):
     """Independent uses of one seed. The numbers are part of the stream's definition."""
@@ -27,6 +29,8 @@ class Stream(enum.IntEnum):
     AUX = 1
     PILOT = 2
     PROBE = 3
+    # Its steps are numbered `step·MOST_SUBSTEPS + substep`.
+    SUBSTEPS = 4
 
 
 def resolve_seed(seed: int | None) -> int:

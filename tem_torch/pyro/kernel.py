@@ -94,7 +94,7 @@ class PyroKernel(MCMCKernel):  # type: ignore[misc]
                 "potential_fn= needs the driver's initial_params=, a dict of tensors, got "
                 f"{describe_shape(start)}."
             )
-        kernel = make_kernel(self._scheme, posterior, batch, self._arguments)
+        kernel = make_kernel(self._scheme, posterior, self._arguments)
         self._chain = _Chain(kernel, posterior, batch, warmup_steps, self._thin)
 
     @outside_callers_modes()

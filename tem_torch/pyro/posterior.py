@@ -15,6 +15,7 @@ from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, warn
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.mala import MALA
+from tem_torch.kernels.malt import MALT
 from tem_torch.layout import describe_shape, map_position, tensors_of
 from tem_torch.noise import resolve_seed
 from tem_torch.pyro.checks import find_faults
@@ -32,7 +33,7 @@ def sample_posterior(
     model_args: tuple[Any, ...] = (),
     model_kwargs: Mapping[str, Any] | None = None,
     *,
-    kernel: type[Kernel] = MALA,
+    kernel: type[Kernel] | Literal["auto"] = "auto",
     num_chains: int = 64,
     num_samples: int = 1000,
     warmup_steps: int | Literal["auto"] = "auto",
@@ -53,7 +54,8 @@ def sample_posterior(
         model: an unmodified Pyro model. Finite discrete sites are summed out.
         model_args: its positional arguments.
         model_kwargs: its keyword arguments.
-        kernel: a kernel class.
+        kernel: a kernel class. "auto" is `MALT`, or `MALA` with a given `step_size` or a state of
+            MALA's.
         num_chains: how many chains to run; a state brings its own number.
         num_samples: draws a chain.
         warmup_steps: "auto" is 2000, or 0 when carrying on from a state.
@@ -69,9 +71,12 @@ def sample_posterior(
         **kernel_arguments: for the kernel. Unless `step_size` is given, the preconditioner is
             "dense", or "diag" for large models.
     """
+    resumed = initial_params if isinstance(initial_params, ChainState) else None
+    if isinstance(kernel, str) and kernel == "auto":
+        has_step = kernel_arguments.get("step_size", "auto") != "auto"
+        kernel = MALA if has_step or (resumed and resumed.kernel_name == "MALA") else MALT
     check_settings(kernel, thin, kernel_arguments)
     whole_number("num_samples", num_samples, 1)
-    resumed = initial_params if isinstance(initial_params, ChainState) else None
     chains = len(resumed.nonfinite) if resumed else whole_number("num_chains", num_chains, 1)
     if warmup_steps == "auto":
         warmup_steps = 0 if resumed else DEFAULT_WARMUP
@@ -84,7 +89,7 @@ def sample_posterior(
         _require_room_for(chains, num_samples, density.example)
         start = density.starts(chains, resumed.position if resumed else initial_params)
         posterior = Posterior(density.energy, density.constrain)
-        sampler = make_kernel(kernel, posterior, start, kernel_arguments)
+        sampler = make_kernel(kernel, posterior, kernel_arguments)
         state = dataclasses.replace(resumed, seed=seed) if resumed else sampler.init(start, seed)
         with posterior.traced(start) as how:
             evaluations = chains * (warmup_steps + num_samples)

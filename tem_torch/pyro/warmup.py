@@ -9,14 +9,11 @@ from tem_torch._util.checks import whole_number
 from tem_torch.adaptation.warmup import SHORTEST_WARMUP
 from tem_torch.backends.choice import Compile
 from tem_torch.kernels.base import Kernel, settings_of
-from tem_torch.layout import Layout, tensors_of
-from tem_torch.pyro.model import Sites
+from tem_torch.layout import Layout
 from tem_torch.pyro.potential import Posterior
 from tem_torch.sampling.sample import sample
 from tem_torch.state import ChainState
 
-_LARGEST_DENSE = 512
-_DENSE_COORDINATES_A_CHAIN = 24
 # The last steps of warm-up, which show how fast the chains move.
 _TRIAL_STEPS = 48
 # Eager steps are dear, so several draws make an effective one. Compiled steps cost less than the
@@ -39,14 +36,10 @@ def check_settings(kernel: Any, thin: Any, arguments: dict[str, Any]) -> None:
     kernel(torch.sum, **arguments)
 
 
-def make_kernel(
-    scheme: type[Kernel], posterior: Posterior, start: Sites, arguments: dict[str, Any]
-) -> Kernel:
+def make_kernel(scheme: type[Kernel], posterior: Posterior, arguments: dict[str, Any]) -> Kernel:
     """A given step means that step, so only an automatic one brings a preconditioner with it."""
     if arguments.get("step_size", "auto") == "auto":
-        chains = len(tensors_of(start)[0])
-        dense = Layout.of(start).size <= min(_LARGEST_DENSE, _DENSE_COORDINATES_A_CHAIN * chains)
-        arguments = {"preconditioner": "dense" if dense else "diag"} | arguments
+        arguments = {"preconditioner": "auto"} | arguments
     return scheme(posterior, gradient=posterior.gradient, **arguments)
 
 

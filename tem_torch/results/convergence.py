@@ -7,10 +7,8 @@ from typing import NamedTuple
 
 import torch
 
-from tem_torch.drift import DriftFn
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.layout import Layout, Position, has_values, tensors_of
-from tem_torch.scheme.settings import Settings
 
 DRAWS_TO_TELL = 100
 _LARGEST_R_HAT = 1.2
@@ -49,13 +47,6 @@ class Halves(NamedTuple):
         """Split R-hat (Gelman and others, Bayesian Data Analysis, third edition)."""
         within, between = self.spreads()
         return ((1 + between / within) * (self.length - 1) / self.length).sqrt()
-
-
-def has_one_law(settings: Settings, drift_fn: DriftFn) -> bool:
-    """Whether all chains sample one law throughout, so that comparing them means something."""
-    temperature = settings.temperature
-    steady = temperature is None or (isinstance(temperature, float) and temperature > 0)
-    return steady and not drift_fn.chain_args
 
 
 def check_draws(samples: Position, nonfinite: torch.Tensor, tuned: bool) -> list[Finding]:

@@ -33,6 +33,8 @@ class Report:
         backend_reason: why the run was eager.
         warnings: the run's warnings about its samples.
         compiler: "native" or "inductor"; None for an eager run.
+        restarts: how many times warm-up restarted a chain that was stranded where the target has
+            next to no mass.
     """
 
     truncated_fraction: torch.Tensor
@@ -44,6 +46,7 @@ class Report:
     backend_reason: str | None
     warnings: tuple[str, ...]
     compiler: str | None = None
+    restarts: int = 0
 
     def __repr__(self) -> str:
         detail = self.compiler or self.backend_reason
@@ -57,6 +60,8 @@ class Report:
         }
         if self.acceptance_rate is not None:
             rows["accepted"] = f"{self.acceptance_rate.mean():.1%} of proposals"
+        if self.restarts:
+            rows["restarted"] = f"{self.restarts} times in warm-up, from basins of negligible mass"
         lines = [f"{name:<11} {value}" for name, value in rows.items()]
         return "\n".join([*lines, *(f"warning     {text}" for text in self.warnings)])
 
@@ -93,6 +98,7 @@ def make_report(
         backend.reason,
         tuple(message for _, message in (*given, *found)),
         backend.compiler,
+        result.state.restarts,
     )
 
 

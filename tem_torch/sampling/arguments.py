@@ -25,7 +25,9 @@ def start_of(
     warmup = _warmup_length(settings, state, warmup_steps)
     if warmup >= SHORTEST_WARMUP and (settings.step_size == "auto" or settings.learnt_form):
         # What a state has learnt may be for another energy, other arguments or another tolerance.
-        state = dataclasses.replace(state, step_size=None, preconditioner=None, region=None)
+        state = dataclasses.replace(
+            state, step_size=None, preconditioner=None, region=None, restarts=0
+        )
     return state, warmup
 
 

@@ -13,7 +13,7 @@ from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.kernels.base import Kernel, filled_in
 from tem_torch.layout import Layout, Position, map_position, summing_dtype, tensors_of
-from tem_torch.results.convergence import DRAWS_TO_TELL, Halves, check_averages, has_one_law
+from tem_torch.results.convergence import DRAWS_TO_TELL, Halves, check_averages
 from tem_torch.results.report import Report, make_report
 from tem_torch.results.summary import finite_chains
 from tem_torch.runtime.distributed import SingleProcess
@@ -153,7 +153,7 @@ def estimate(
         result = driver.run(observer, sums.add)
         finite = finite_chains(result.state.nonfinite, "estimate")
         mean, stderr, findings = sums.result(finite)
-        if draws >= DRAWS_TO_TELL and has_one_law(driver.settings, driver.drift_fn):
+        if draws >= DRAWS_TO_TELL and driver.settings.has_one_law(driver.drift_fn):
             findings += check_averages(sums.halves(finite), sums.name)
         report = make_report(result, draws * thin, driver.backend, findings, driver.findings)
     values = [sums.layout.unflatten(each.to(result.bound.start)) for each in (mean, stderr)]

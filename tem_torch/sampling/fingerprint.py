@@ -72,6 +72,7 @@ def digests_of(kernel: Kernel, start: ChainState, steps: range, **call: Any) -> 
     state = {key: stored[key] for key in _STARTING_STATE}
     described = {"kernel": type(kernel).__name__, **arguments, **call}
     described |= {"x0": stored["position"], "the starting state": state}
+    described["what the state has learnt"] = stored["learnt"]
     return {name: digest(value) for name, value in described.items()}
 
 

@@ -13,7 +13,7 @@ from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel, filled_in
 from tem_torch.layout import Position, describe_shape, map_position
 from tem_torch.results.arviz import to_arviz
-from tem_torch.results.convergence import check_draws, has_one_law
+from tem_torch.results.convergence import check_draws
 from tem_torch.results.report import Report, make_report
 from tem_torch.results.summary import Summary, summarise
 from tem_torch.sampling.draws import Draws
@@ -138,7 +138,7 @@ def sample(
         failed = result.state.nonfinite
         findings = (
             check_draws(draws.samples, failed, tuned)
-            if has_one_law(driver.settings, driver.drift_fn)
+            if driver.settings.has_one_law(driver.drift_fn)
             else []
         )
         report = make_report(result, count * thin, driver.backend, findings, driver.findings)

@@ -1,9 +1,9 @@
 """A numerical scheme: the formula of a step, and what it needs from the rest of a run."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 
@@ -23,6 +23,8 @@ class Scheme(abc.ABC):
         needs_energy: the potential is evaluated even where its gradient is given.
         needs_noise: the temperature must be positive.
         projects_state: the region confines the state. Otherwise it only bounds the moves.
+        uses_region: a region does anything at all, unless it is the target's support.
+        has_trajectories: warm-up learns the `time` and the `jitter` of a step's trajectory.
         differentiable: gradients can pass through a step.
         tolerates_errors: where the user's function raises, a step gets a NaN force.
         weak_order: the power of the step size in the bias on a smooth Gibbs measure, or None if
@@ -38,6 +40,8 @@ class Scheme(abc.ABC):
     needs_energy: ClassVar[bool] = False
     needs_noise: ClassVar[bool] = False
     projects_state: ClassVar[bool] = True
+    uses_region: ClassVar[bool] = True
+    has_trajectories: ClassVar[bool] = False
     differentiable: ClassVar[bool] = True
     tolerates_errors: ClassVar[bool] = False
     weak_order: ClassVar[int | None] = 1
@@ -78,6 +82,12 @@ class Scheme(abc.ABC):
     def euler_step(self, step_size: float) -> float:
         """The Euler step that is as stable as this scheme's `step_size`."""
         return step_size
+
+    def constants_for(
+        self, given: tuple[Any, ...], step_size: float, learnt: Mapping[str, float]
+    ) -> tuple[float, ...]:
+        """The scheme's own settings, with values in place of any that are "auto"."""
+        return given
 
     def gradients_per_step(self, constants: tuple[float, ...]) -> float:
         """About how often a step evaluates the force, which is what a step's cost is judged by."""

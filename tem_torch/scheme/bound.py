@@ -12,7 +12,7 @@ from tem_torch.diffusion import Geometry, covariance_of, is_diagonal
 from tem_torch.drift import DriftFn
 from tem_torch.errors import DivergenceError, name_chains
 from tem_torch.layout import Layout, describe_shape, has_values, tensors_of
-from tem_torch.noise import Noise, NoiseSource, Stream
+from tem_torch.noise import MOST_SUBSTEPS, Noise, NoiseSource, Stream
 from tem_torch.scheme.carry import NEVER_FAILED, SKIPPED, Carry
 from tem_torch.scheme.schedule import Schedule, step_size_at
 from tem_torch.scheme.settings import Settings
@@ -75,11 +75,12 @@ class BoundKernel:
         projection = self.region.projection(self.layout, x) if self.region else whole_space(x)
         if isinstance(projection, BoxReflection):
             _require_diagonal(geometry)
+        self.constants = settings.constants_in(state)
         self.context = StepContext(
             drift_fn.guarded if self.scheme.tolerates_errors else drift_fn,
             geometry,
             projection,
-            tuple(x.new_full((), constant) for constant in settings.constants),
+            tuple(x.new_full((), constant) for constant in self.constants),
             can_sync=x.device.type == "cpu",
         )
         self.schedule = Schedule(
@@ -114,6 +115,10 @@ class BoundKernel:
 
     def _aux_normals(self) -> torch.Tensor:
         return dataclasses.replace(self.stream, stream=Stream.AUX).draw(self.state.step)[0]
+
+    def substep_noise(self, step: int, index: torch.Tensor) -> torch.Tensor:
+        stream = dataclasses.replace(self.stream, width=self.layout.size, stream=Stream.SUBSTEPS)
+        return stream.draw(step * MOST_SUBSTEPS + int(index))[0]
 
     def zero_stats(self) -> Stats:
         """All that the steps count, for a backend whose carry cannot change its form."""

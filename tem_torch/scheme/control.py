@@ -27,6 +27,6 @@ class Control:
         carried: Tensors,
     ) -> Tensors:
         """`carried = body(index, carried)`, the same `count` of times for every chain."""
-        for index in torch.arange(int(count), device=count.device):
+        for index in torch.arange(int(count), device="cpu"):
             carried = body(index, carried)
         return carried

@@ -1,17 +1,22 @@
 """Accept or reject, for any scheme that proposes a move."""
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch.utils._pytree import tree_map
 
+from tem_torch.drift import Force
 from tem_torch.layout import select_chains
 from tem_torch.scheme.base import Scheme
-from tem_torch.scheme.step import Aux
+from tem_torch.scheme.step import StepContext, StepParams
 
 NORMALS_PER_UNIFORM = 2
+# Two evaluations of one energy differ by fewer roundings than this, compiled or not.
+_ROUNDINGS = 256
 
 
 def split_log_uniform(noise: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -33,7 +38,7 @@ def accept_or_reject(
 
 @dataclass(frozen=True)
 class AdjustedScheme(Scheme):
-    """A scheme that is exact by the Metropolis–Hastings rule. Its `aux` has the `energy`."""
+    """A scheme that is exact by the Metropolis–Hastings rule. It carries the force at `x`."""
 
     needs_potential = needs_energy = needs_noise = True
     projects_state = differentiable = False
@@ -41,6 +46,32 @@ class AdjustedScheme(Scheme):
     extra_normals = NORMALS_PER_UNIFORM
     stats = ("truncated", "accepted", "undefined")
 
-    def compared_energy(self, aux: Aux) -> torch.Tensor:
-        energy: torch.Tensor = aux.energy
-        return energy
+    def force(self, context: StepContext, x: torch.Tensor) -> Force:
+        """As it is carried from step to step."""
+        return context.force(x)
+
+    def init_aux(
+        self,
+        context: StepContext,
+        x: torch.Tensor,
+        stored: tuple[torch.Tensor, ...],
+        params: StepParams,
+        normals: Callable[[], torch.Tensor],
+    ) -> Force:
+        drift, energy = self.force(context, x)
+        assert energy is not None
+        # A start of infinite energy must fail at once, not be left by the first proposal.
+        energy = torch.where(energy.isfinite(), energy, math.nan)
+        if not stored:
+            return Force(drift, energy)
+        # Weights or arguments may have changed since the state was made. If they have not, the
+        # stored values are kept, since a compiled run resumes exactly only with its own rounding.
+        (old_drift, old_energy), rounding = stored, _ROUNDINGS * torch.finfo(x.dtype).eps
+        same = (energy - old_energy).abs() <= rounding * (1 + energy.abs())
+        same &= (drift - old_drift).abs().amax(-1) <= rounding * (1 + drift.abs().amax(-1))
+        return Force(
+            torch.where(same[:, None], old_drift, drift), torch.where(same, old_energy, energy)
+        )
+
+    def compared_energy(self, aux: Force) -> torch.Tensor | None:
+        return aux.energy

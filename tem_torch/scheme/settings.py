@@ -2,12 +2,12 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 
 from tem_torch.diffusion import Geometry
-from tem_torch.drift import Function
+from tem_torch.drift import DriftFn, Function
 from tem_torch.layout import Layout
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.schedule import StepSize, Temperature, radius_of, step_size_at
@@ -25,7 +25,7 @@ class Settings:
 
     kernel_name: str
     scheme: Scheme
-    constants: tuple[float, ...]
+    constants: tuple[Any, ...]
     source: Function
     batched: bool
     step_size: StepSize | Literal["auto"]
@@ -59,21 +59,30 @@ class Settings:
 
     @property
     def gradients_per_step(self) -> float:
-        return self.scheme.gradients_per_step(self.constants)
+        """Before anything is learnt."""
+        return self.scheme.gradients_per_step(self.scheme.constants_for(self.constants, 1.0, {}))
+
+    def has_one_law(self, drift_fn: DriftFn) -> bool:
+        """Whether all chains sample one law throughout, so that comparing them means something."""
+        temperature = self.temperature
+        steady = temperature is None or (isinstance(temperature, float) and temperature > 0)
+        return steady and not drift_fn.chain_args
 
     def adopt(self, state: ChainState) -> ChainState:
         """Drop from `state` what another kind of kernel left in it."""
         if state.kernel_name == self.kernel_name:
             return state
         return dataclasses.replace(
-            state, step_size=None, region=None, aux=(), kernel_name=self.kernel_name
+            state, step_size=None, region=None, learnt=None, aux=(), kernel_name=self.kernel_name
         )
 
     def unlearnt(self, state: ChainState) -> list[str]:
         """The settings that only a warm-up can fill in."""
-        wanted = self.learnt_ndim
-        has = None if state.preconditioner is None else state.preconditioner.ndim
-        missing = [f'preconditioner="{self.preconditioner}"'] if wanted and wanted != has else []
+        has = state.preconditioner
+        fits = has is not None and self.learnt_ndim in (None, has.ndim)
+        missing = (
+            [f'preconditioner="{self.preconditioner}"'] if self.learnt_form and not fits else []
+        )
         if self.step_size == "auto" and (state.step_size is None or missing):
             missing.insert(0, 'step_size="auto"')
         return missing
@@ -91,6 +100,13 @@ class Settings:
         step_size = state.step_size if isinstance(self.step_size, str) else self.step_size
         assert step_size is not None
         return step_size
+
+    def constants_in(self, state: ChainState) -> tuple[float, ...]:
+        if "auto" not in self.constants:
+            return self.constants
+        learnt = state.learnt if self.step_size == "auto" else None
+        step_size = self.step_size_in(state)
+        return self.scheme.constants_for(self.constants, step_size_at(step_size, 0), learnt or {})
 
     def region_in(self, state: ChainState) -> Region | None:
         return state.region if isinstance(self.truncation, str) else self.truncation

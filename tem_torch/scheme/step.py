@@ -28,13 +28,17 @@ class StepParams(NamedTuple):
 
 
 class StepInputs(NamedTuple):
-    """The `StepParams` of one step, and its standard normals."""
+    """The `StepParams` of one step, and its standard normals.
+
+    In a loop, `substep_noise(index)` gives each iteration normals of its own, shaped like `x`.
+    """
 
     size: torch.Tensor
     temperature: torch.Tensor
     noise_scale: torch.Tensor
     radius: torch.Tensor
     noise: torch.Tensor
+    substep_noise: Callable[[torch.Tensor], torch.Tensor] | None = None
 
 
 class StepResult(NamedTuple):
@@ -74,6 +78,13 @@ class StepContext(NamedTuple):
     def correlate(self, normals: torch.Tensor) -> torch.Tensor:
         """Standard normals, given the covariance of the noise."""
         return transform(self.geometry.noise_factor, normals, self.tracing)
+
+    def whiten_force(self, force: torch.Tensor) -> torch.Tensor:
+        """`whiten(precondition(force))`, in one product."""
+        factor = self.geometry.noise_factor
+        return transform(
+            factor.mT if factor is not None and factor.ndim == 2 else factor, force, self.tracing
+        )
 
     def whiten(self, move: torch.Tensor) -> torch.Tensor:
         return transform(self.geometry.whiten, move, self.tracing)

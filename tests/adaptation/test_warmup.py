@@ -223,3 +223,17 @@ def test_a_warm_up_from_a_state_learns_for_the_new_energy(preconditioner):
     stiff = tt.sample(kernel, soft.state, warmup_steps=500, args=(60.0,))
     assert_mean(60 * stiff.samples**2, 1, resolves=0.15, bias=0.01)
     assert tt.sample(kernel, soft.state, args=(1.0,)).kernel.step_size == soft.kernel.step_size
+
+
+@pytest.mark.parametrize(
+    ("shape", "truncation", "ndim"),
+    [((8, 5), "auto", 2), ((2, 60), "auto", 1), ((8, 5), tt.Box(-50, 50, support=True), 1)],
+    ids=["small", "too few chains", "a support"],
+)
+def test_an_automatic_preconditioner_is_dense_where_it_can_be(shape, truncation, ndim):
+    kernel = tt.MALA(lambda x: quadratic(x / 3), preconditioner="auto", truncation=truncation)
+    run = tt.sample(kernel, torch.zeros(shape), seed=0)
+    learnt = run.kernel.preconditioner
+    assert learnt.ndim == ndim
+    assert (learnt.diagonal() if ndim == 2 else learnt).mean() == pytest.approx(9, rel=0.05)
+    assert tt.sample(kernel, run.state).state.step == run.state.step + 1

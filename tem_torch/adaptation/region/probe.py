@@ -5,13 +5,14 @@ import math
 import torch
 
 from tem_torch.adaptation.audit import is_deterministic
-from tem_torch.adaptation.pilot import Pilot, PilotDraws
+from tem_torch.adaptation.draws import PilotDraws
+from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region import fit
 from tem_torch.adaptation.region.scan import Scanner
 from tem_torch.diffusion import transform
 from tem_torch.errors import ConvergenceWarning, Note
 from tem_torch.scheme.base import STABLE_H_LAMBDA, Scheme
-from tem_torch.truncation.regions import Region
+from tem_torch.truncation.regions import Ball, Region
 
 _RANDOM_CORNERS = 3
 _SCANNED_ELEMENTS = 2**20
@@ -42,6 +43,8 @@ class BulkProbe:
 
     def region(self, scheme: Scheme, step_size: float) -> tuple[Region, float]:
         """The region, and how far out in it the bulk reaches, where 1 is its boundary."""
+        if not scheme.uses_region:
+            return Ball(math.inf), 0.0
         euler_step = scheme.euler_step(step_size) * scheme.region_caution
         nearest = self._noise_length(euler_step)
         farthest = max(nearest * _SCANNED_RANGE, 4 * self.farthest_start)

@@ -51,7 +51,7 @@ def _trace_step(scheme: Scheme, drift_fn: ReplayedDrift, example: BlockInputs) -
     def step(*tensors: torch.Tensor) -> list[torch.Tensor]:
         carry, (*row, index), (*parts, inputs) = with_tensors(example, tensors)
         context = StepContext(lambda x: drift_fn(x, inputs), *parts)._replace(tracing=True)
-        carry = checked_step(scheme, context, carry, StepInputs(*row), index)
+        carry = checked_step(scheme, context, carry, StepInputs._make((*row, None)), index)
         return [each.contiguous() for each in tensors_in(carry)]
 
     trace = make_fx(step, tracing_mode="fake", _allow_non_fake_inputs=True)

@@ -141,7 +141,7 @@ class Emitter(Elements):
 
     def _normals(self, node: nodes.Normals, out: Storage) -> None:
         """Few chains leave lanes idle, so a wider vector draws several pairs for each."""
-        *address, step, first_pair = (self.at(each, ()) for each in node.operands)
+        *address, step = (self.at(each, ()) for each in node.operands)
         keys, pairs = step_keys(address, step, node.dtype == torch.float64), node.shape[1] // 2
         widest = VECTORS_AT_ONCE * processor().vector_bytes // node.dtype.itemsize
         rounds = -(-pairs // max(1, widest // self.lanes))
@@ -155,7 +155,7 @@ class Emitter(Elements):
                 start = min(index * group, pairs - group)
             else:  # The last round overlaps the one before.
                 start = intrinsic("smin", self.value_of(index * group), pairs - group)
-            pair = (first_pair + start).to(torch.int32) + offsets
+            pair = offsets + (start if isinstance(start, int) else start.to(torch.int32))
             for side, normals in enumerate(normal_pair(keys, chain, pair, node.dtype)):
                 for member in range(group):
                     own = normals.shuffled([member * self.lanes + lane for lane in lanes])

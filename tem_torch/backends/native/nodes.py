@@ -211,7 +211,7 @@ class Fault(Node):
 
 
 class Normals(Node):
-    """The noise stream. The operands are `Noise.address`, the step and the first pair."""
+    """The noise stream. The operands are `Noise.address` and the step."""
 
 
 class Several(Node):

@@ -10,17 +10,20 @@ import torch
 
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture.record import Recorder
-from tem_torch.backends.native.arrays import Array, apply, constant
+from tem_torch.backends.native.arrays import Array, apply, constant, replaced
 from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind
 from tem_torch.backends.native.lower import Lowering, load
 from tem_torch.backends.native.program import Compiled, compile_program, integer, write
 from tem_torch.backends.native.rules import control
 from tem_torch.drift import Force
 from tem_torch.layout import select_chains
+from tem_torch.noise import MOST_SUBSTEPS, Stream
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.carry import Carry, checked_step
 from tem_torch.scheme.control import Control, Tensors
 from tem_torch.scheme.step import StepContext, StepInputs
+
+_ADDRESS_WORDS = 5
 
 
 class StepForm(NamedTuple):
@@ -100,11 +103,18 @@ def compile_step(form: StepForm) -> Compiled:
         return Force(drift, energy[0] if energy else None)
 
     params, index = [_example(each) for each in (*form.params, form.noise)], Kind((), torch.int32)
-    given = carry, fixed, StepInputs(*params), _example(index)
+    *address, now = (_example(Kind((), torch.int64)) for _ in range(_ADDRESS_WORDS + 1))
+    given = carry, fixed, StepInputs._make((*params, None)), _example(index), address, now
+
+    def substep_noise(index: torch.Tensor) -> torch.Tensor:
+        return flow.noted("normals", (address, now * MOST_SUBSTEPS + index), [form.carry.position])[
+            0
+        ]
 
     def step(*_tensors: torch.Tensor) -> list[torch.Tensor]:
         context = StepContext(force, *fixed)._replace(tracing=True, control=flow)
-        return tensors_in(checked_step(form.scheme, context, carry, given[2], given[3]))
+        inputs = given[2]._replace(substep_noise=substep_noise)
+        return tensors_in(checked_step(form.scheme, context, carry, inputs, given[3]))
 
     recording = recorder.record(step, tensors_in(given))
     first, constants = _loaded("carry", form.carry), _loaded("fixed", form.fixed)
@@ -114,7 +124,11 @@ def compile_step(form: StepForm) -> Compiled:
         _noise(form, number),
         (integer("first index") + number).to(torch.int32),
     ]
-    after = lowering.lower_fixed(recording, [*current, *constants, *inputs])
+    substeps = [
+        *replaced(_address(), 3, constant(Stream.SUBSTEPS, torch.int64)),
+        _address()[2] + number,
+    ]
+    after = lowering.lower_fixed(recording, [*current, *constants, *inputs, *substeps])
     keeping = _keeping(form, number, with_tensors(carry, after))
     last = control.loop(integer("steps"), [number, *current], first, [*after, keeping])
     writes = [write(("result", place), each) for place, each in enumerate(last)]
@@ -141,8 +155,11 @@ def _params(form: StepForm, number: Array) -> list[Array]:
 def _noise(form: StepForm, number: Array) -> Array:
     if not form.draws_noise:
         return _row("noise", form.noise, number)
-    address = [integer(("address", place)) for place in range(5)]
-    return control.normals(address, address[2] + number, constant(0, torch.int64), form.noise)
+    return control.normals(_address(), _address()[2] + number, form.noise)
+
+
+def _address() -> list[Array]:
+    return [integer(("address", place)) for place in range(_ADDRESS_WORDS)]
 
 
 def _keeping(form: StepForm, number: Array, carry: Carry) -> Array:

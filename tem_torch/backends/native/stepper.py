@@ -83,7 +83,7 @@ class NativeStepper:
             processor(),
         )
         self._program = self._bound_program()
-        gradients = bound.settings.gradients_per_step
+        gradients = bound.scheme.gradients_per_step(bound.constants)
         self._work = int(gradients * (self._program.compiled.work + self._force.compiled.work)) + 1
         self._work += self._observe.compiled.work if self._observe else 0
         longest = _LONGEST_CALL

@@ -57,9 +57,9 @@ def loop(
     return _items(_several(nodes.Loop, first, count, *first, *rest, arguments=bound))
 
 
-def normals(address: Sequence[Array], step: Array, first_pair: Array, like: Any) -> Array:
+def normals(address: Sequence[Array], step: Array, like: Any) -> Array:
     chains, width = like.shape
-    operands = [each.node for each in (*address, step, first_pair)]
+    operands = [each.node for each in (*address, step)]
     pairs = nodes.Normals.make((chains, width + width % 2), like.dtype, operands)
     return Array(pairs).narrow(1, 0, width)
 
@@ -67,6 +67,11 @@ def normals(address: Sequence[Array], step: Array, first_pair: Array, like: Any)
 @rule("call")
 def _call(site: Site, slot: str, x: Array) -> list[Array]:
     return call(slot, x, [each.view for each in site.results if each])
+
+
+@rule("normals")
+def _normals(site: Site, address: Sequence[Array], step: Array) -> Array:
+    return normals(address, step, site)
 
 
 @rule("branch")

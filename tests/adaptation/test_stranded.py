@@ -1,0 +1,45 @@
+"""Warm-up restarts a chain only from a basin whose mass is negligible."""
+
+import math
+
+import pytest
+import torch
+
+import tem_torch as tt
+
+from helpers import assert_mean, quadratic
+
+STARTS = torch.tensor([[0.0], [0.0], [0.0], [200.0]]).repeat(16, 20).double()
+
+
+def two_basins(log_weight, width):
+    """N(0, 1), and N(200, width²) with that weight beside it."""
+
+    def energy(x):
+        far = quadratic((x - 200) / width) + x.shape[1] * math.log(width) - log_weight
+        return -torch.logaddexp(-quadratic(x), -far)
+
+    return energy
+
+
+@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALA, tt.MALT])
+def test_chains_in_a_negligible_basin_are_restarted_and_the_report_says_so(Kernel):
+    run = tt.sample(Kernel(two_basins(-300, 1)), STARTS, 20, thin=100, seed=0)
+    assert run.report.restarts == 16
+    assert "restarted   16 times" in str(run.report)
+    assert_mean(run.samples**2, 1.0, resolves=0.06, bias=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
+@pytest.mark.parametrize(("log_weight", "width"), [(-8, 1), (0, 20), (0, 0.02)])
+def test_a_real_mode_is_kept_though_its_energy_is_far_from_the_others(log_weight, width):
+    starts = STARTS + torch.randn(STARTS.shape) * min(width, 1)
+    run = tt.sample(tt.MALA(two_basins(log_weight, width)), starts, seed=0)
+    assert run.report.restarts == 0
+    assert (run.samples.mean(-1) > 100).sum() == 16
+
+
+def test_chains_with_targets_of_their_own_are_not_compared():
+    kernel = tt.MALA(lambda x, offset: quadratic(x) + offset)
+    offsets = torch.tensor([0.0, 1000.0]).repeat(8)
+    assert tt.sample(kernel, torch.zeros(16, 2), chain_args=(offsets,), seed=0).report.restarts == 0
