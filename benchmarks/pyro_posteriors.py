@@ -21,7 +21,7 @@ from statistics import geometric_mean
 import numpy as np
 
 POSTERIORS = ("eight_schools", "kidiq", "arK")
-CONTESTANTS = ("mala", "tem", "pyro", "numpyro", "nutpie")
+CONTESTANTS = ("malt", "mala", "tem", "pyro", "numpyro", "nutpie")
 # Models of many operations, which the folder's models.py defines.
 LOOPED = ("arma11", "hmm")
 NUTS_STEPS = 500
@@ -117,7 +117,7 @@ def prepare(contestant, name, data, seed):
         import tem_torch as tt
 
         _ = tt.sample_posterior  # It is imported on first use.
-        model, kernel = pyro_model(name, data), {"mala": tt.MALA, "tem": tt.TEM}[contestant]
+        model, kernel = pyro_model(name, data), getattr(tt, contestant.upper())
         return lambda: tt.sample_posterior(model, kernel=kernel, seed=seed, progress=False).samples
 
     def run_nuts():

@@ -10,7 +10,7 @@ import torch
 
 from tem_torch._util.archive import PathLike
 from tem_torch.adaptation.region.choose import with_region
-from tem_torch.adaptation.warmup import Snapshot, Warmup
+from tem_torch.adaptation.warmup import SHORTEST_WARMUP, Snapshot, Warmup
 from tem_torch.backends.choice import Backend, Compile, Job, checked_compile
 from tem_torch.backends.stepper import Watch
 from tem_torch.drift import DriftFn
@@ -162,6 +162,8 @@ class Driver:
                 note=note,
                 progress=self.update_bar,
             ).run(self.all_steps, self.reached.snapshot, self._offer)
+        elif self.warmup_steps >= SHORTEST_WARMUP:  # The region may be another target's.
+            state = dataclasses.replace(state, region=None)
         warming = self.warmup_steps > 0
         state = with_region(
             settings, state, backend.drift_fn, self.all_steps, warming=warming, note=note

@@ -237,3 +237,18 @@ def test_an_automatic_preconditioner_is_dense_where_it_can_be(shape, truncation,
     assert learnt.ndim == ndim
     assert (learnt.diagonal() if ndim == 2 else learnt).mean() == pytest.approx(9, rel=0.05)
     assert tt.sample(kernel, run.state).state.step == run.state.step + 1
+
+
+def test_an_explicit_warm_up_chooses_the_region_again_for_new_arguments():
+    kernel = tt.TEM(lambda x, center: quartic(x - center), step_size=0.02)
+    first = tt.sample(kernel, torch.zeros(500, 1), thin=200, args=(0.0,), seed=0)
+    moved = tt.sample(kernel, first.state, thin=500, warmup_steps=500, args=(20.0,))
+    assert_mean(moved.samples, 20.0, resolves=0.2)
+
+
+def test_a_total_variation_prior_is_not_called_heavy_tailed():
+    def energy(x):
+        return 20 * x.diff(dim=1).abs().sum(1) + 200 * x[:, 0] ** 2
+
+    run = tt.sample(tt.MALA(energy), torch.zeros(128, 16), 1, thin=50, seed=0)
+    assert_mean(run.samples.diff(dim=2) ** 2, 2 / 20**2, resolves=0.0015)

@@ -338,6 +338,7 @@ def test_the_hierarchical_example(monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("kernel", "allowed", "seed"),
     [
+        ("auto", 0.1, 0),
         (tt.MALA, 0.1, 0),
         *(pytest.param(tt.MALA, 0.1, seed, marks=pytest.mark.slow) for seed in (1, 2)),
         *(pytest.param(tt.TEM, 0.15, seed, marks=pytest.mark.slow) for seed in (0, 1, 2)),
@@ -374,16 +375,27 @@ def test_ordered_cutpoints_and_plain_data_run_native():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning", "ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", ["sblrc", "arma11", "gauss_mix", "gp_poisson", "hmm"])
-def test_the_harder_posteriors_run_native(name, shared):
+def test_the_harder_posteriors_run_native_and_are_right(name, shared):
     folder = shared / "posteriors"
-    data = json.loads((folder / f"{name}.json").read_text())["data"]
-    data = {key: torch.tensor(value, dtype=torch.float64) for key, value in data.items()}
+    posterior, forms = (
+        json.loads((folder / f"{name}.json").read_text()),
+        runpy.run_path(folder / "models.py"),
+    )
+    data = {
+        key: torch.tensor(value, dtype=torch.float64) for key, value in posterior["data"].items()
+    }
     torch.set_default_dtype(torch.float64)
     try:
-        model = runpy.run_path(folder / "models.py")["MODELS"][name]
-        run = tt.sample_posterior(model, (data,), num_samples=5, seed=0)
+        run = tt.sample_posterior(forms["MODELS"][name], (data,), seed=0, progress=False)
+        samples = dict(run.samples)
+        if name == "gp_poisson":
+            root = forms["gp_root"](data["x"], samples["rho"], samples["alpha"])
+            samples["f"] = (root @ samples["f_tilde"][..., None])[..., 0]
     finally:
         torch.set_default_dtype(torch.float32)
     assert run.report.compiler == "native"
+    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "pyro_posteriors.py"))
+    assert (
+        max(benchmark["errors"](benchmark["by_parameter"](samples), posterior["reference"])) < 0.1
+    )

@@ -19,6 +19,7 @@ _SCANNED_ELEMENTS = 2**20
 _MOST_DIRECTIONS = 32
 _SCANNED_RANGE = 2.0**36
 _STEEPEST_HEAVY_TAIL = 30
+_SUSPECTS_TRIED = 16
 
 
 class BulkProbe:
@@ -105,16 +106,25 @@ class BulkProbe:
 
     def heavy_tailed_coordinate(self) -> int | None:
         """A coordinate in which the density falls off no faster than a power, far from the bulk."""
-        near, far = self._log_slopes(1e3), self._log_slopes(1e6)
-        # A lighter tail steepens a thousandfold or more between the two.
-        heavy = ((far < _STEEPEST_HEAVY_TAIL) & (far.abs() <= 10 * near.abs())).nonzero()
-        return int(heavy[0]) if len(heavy) else None
+        signs = self.signs()
+        for suspect in self._heavy_along(signs).nonzero()[:_SUSPECTS_TRIED, 0].tolist():
+            # Its neighbours' pulls may cancel when all move, so it must be heavy alone too.
+            axis = torch.zeros_like(signs[:1])
+            axis[0, suspect] = 1
+            if self._heavy_along(axis)[suspect]:
+                return int(suspect)
+        return None
 
-    def _log_slopes(self, bulks_away: float) -> torch.Tensor:
-        """`−∂ log p / ∂ log x` in each coordinate: the largest over several directions."""
+    def _heavy_along(self, directions: torch.Tensor) -> torch.Tensor:
+        near, far = self._log_slopes(directions, 1e3), self._log_slopes(directions, 1e6)
+        # A lighter tail steepens a thousandfold or more between the two.
+        return (far < _STEEPEST_HEAVY_TAIL) & (far.abs() <= 10 * near.abs())
+
+    def _log_slopes(self, directions: torch.Tensor, bulks_away: float) -> torch.Tensor:
+        """`−∂ log p / ∂ log x` in each coordinate: the largest over these directions, both ways."""
         distance = bulks_away * self.bulk.abs().median(0).values
-        signs, steepest = self.signs(), torch.full_like(distance, -math.inf)
-        for offsets in (torch.cat([signs, -signs]) * distance).split(len(self.rows)):
+        steepest = torch.full_like(distance, -math.inf)
+        for offsets in (torch.cat([directions, -directions]) * distance).split(len(self.rows)):
             drift = self._whitened_drift(self._force_at(offsets))
             slope = -offsets * drift / self._spread(self.temperature.sqrt()).square()
             steepest = steepest.maximum(slope.nan_to_num(math.inf, math.inf).amax(0))

@@ -1,17 +1,12 @@
 """Records the torch operations of one real call, its backward pass included.
 
 Only what depends on the arguments is recorded. All else is computed by that call, and becomes an
-input. Tensors are followed by their storage, so views and writes in place need no special care.
+input.
 """
 
 import contextlib
-import functools
-import os
 import sys
-import sysconfig
-import weakref
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -21,22 +16,19 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tem_torch._util.isolation import borrowed_generators, uncompiled
 from tem_torch.backends.capture.graph import (
     Graph,
-    Input,
-    Instruction,
     NotCompilable,
-    Number,
     Recording,
     Strided,
     Variable,
     describe,
 )
 from tem_torch.backends.capture.operations import (
-    FILLS,
     Traits,
     is_simple_power,
     out_of_place,
     traits_of,
 )
+from tem_torch.backends.capture.tape import Tape, tensors_among
 
 aten = torch.ops.aten
 _EXPORTS = {
@@ -45,40 +37,19 @@ _EXPORTS = {
 }
 _DISTRIBUTIONS = ("torch.distributions.", "pyro.distributions.")
 _INDEXING = {"index", "index_put", "_index_put_impl"}
-_OURS = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
-_LIBRARIES = (_OURS, *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<f")
 
 
-@dataclass
-class _Storage:
-    """`number` is None unless it depends on the arguments.
-
-    It is `writable` if the call made it. `fill` is the value of all its elements, if that is known.
-    """
-
-    writable: bool = False
-    number: int | None = None
-    fill: float | None = None
-    views: dict[Strided, Variable | Input] = field(default_factory=dict)
-
-
-class Recorder(TorchDispatchMode):
+class Recorder(Tape, TorchDispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # Or torch would import its compiler, which takes seconds.
 
     def __init__(self) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
-        self.instructions: list[Instruction] = []
-        self.inputs: list[torch.Tensor] = []
-        self.numbers: list[float] = []
-        self.lines: list[tuple[str, int] | None] = []
-        self.live = True
+        TorchDispatchMode.__init__(self)
+        Tape.__init__(self)
         self.refusal: NotCompilable | None = None
-        self._storages = weakref.WeakKeyDictionary[torch.UntypedStorage, _Storage]()
-        self._slots, self._cleanup = 0, contextlib.ExitStack()
+        self._cleanup = contextlib.ExitStack()
         self._validations: set[Variable | None] = set()
-        self._entry: Any = None
 
     def record(
         self, function: Callable[..., Sequence[torch.Tensor]], arguments: Sequence[torch.Tensor]
@@ -97,17 +68,6 @@ class Recorder(TorchDispatchMode):
         graph = Graph(variables, tuple(self.instructions), outputs)
         return Recording(graph, self.inputs, self.numbers, results, self.lines, self.live)
 
-    def note(self, operation: str, args: Any, results: Sequence[torch.Tensor] = ()) -> None:
-        """Record a step of our own, which stands for whatever computed the new `results`."""
-        self._append(operation, self._encoded(args, False), (), [self._fresh(r) for r in results])
-
-    def varies(self, tensor: torch.Tensor) -> bool:
-        return self._storage(tensor).number is not None
-
-    def note_export(self, tensor: torch.Tensor) -> None:
-        """Python now holds its values, and through NumPy may change them."""
-        self.live, self._storage(tensor).fill = False, None
-
     def refuse(self, operation: Any, reason: str) -> NotCompilable:
         error = NotCompilable(f"{describe(operation, self._users_line())} {reason}")
         self.refusal = self.refusal or error
@@ -121,7 +81,7 @@ class Recorder(TorchDispatchMode):
 
     def _dispatch(self, operation: Any, types: Any, args: Any, kwargs: Any) -> Any:
         traits = traits_of(operation)
-        tensors = list(_tensors_in([*args, *kwargs.values()]))
+        tensors = list(tensors_among([*args, *kwargs.values()]))
         if set(types) - {torch.Tensor, torch.nn.Parameter} or any(
             each.layout != torch.strided for each in tensors
         ):
@@ -132,8 +92,14 @@ class Recorder(TorchDispatchMode):
                 raise self.refuse(operation, "draws from a generator of its own")
             self._cleanup.enter_context(borrowed_generators())
         for position, name in traits.writes:
-            for each in _tensors_in([args[position] if position < len(args) else kwargs.get(name)]):
-                self._prepare_write(operation, each, varying)
+            for each in tensors_among(
+                [args[position] if position < len(args) else kwargs.get(name)]
+            ):
+                if not self._storage(each).writable:
+                    raise self.refuse(
+                        operation, "changes x, or a tensor that outlives the call, in place"
+                    )
+                self._prepare_write(each, varying)
         if not varying:
             result = operation(*args, **kwargs)
             self._note_constant(traits, args, tensors, result)
@@ -143,7 +109,7 @@ class Recorder(TorchDispatchMode):
         if traits.name in _INDEXING:
             self.live = False  # Masks and counts are told by their values.
             args = (args[0], self._without_masks(args[1]), *args[2:])
-            for index in _tensors_in(args[1]):
+            for index in tensors_among(args[1]):
                 self._note_if_count(index)
         lifted = traits.takes_numbers and not (
             traits.name == "pow" and isinstance(args[1], float) and is_simple_power(args[1])
@@ -169,7 +135,7 @@ class Recorder(TorchDispatchMode):
         """Of an operation that may read values. A distribution's check is the only one allowed."""
         if traits.name == "_local_scalar_dense" and self.operand(args[0]) in self._validations:
             return True
-        indices = _tensors_in([args[1]]) if traits.name == "index" else None
+        indices = tensors_among([args[1]]) if traits.name == "index" else None
         if indices is None or any(
             each.dtype == torch.bool and self.varies(each) for each in indices
         ):
@@ -189,126 +155,6 @@ class Recorder(TorchDispatchMode):
             for index in (each.nonzero().unbind(1) if is_mask and each.ndim else [each])
         ]
 
-    def _note_if_count(self, index: torch.Tensor) -> None:
-        """In `x[arange(len(x)), labels]`, a compiler must see that each chain takes its own row."""
-        if index.ndim == 0 or index.numel() != len(index) or self.varies(index):
-            return
-        counting = torch.arange(len(index), dtype=torch.int64, device=index.device)
-        if (
-            index.dtype == torch.int64
-            and index.device.type == "cpu"
-            and index.flatten().equal(counting)
-        ):
-            variable = self._fresh(torch.empty_like(counting, device="meta"))
-            self._append(aten.arange.default, (len(index),), (), [variable])
-            view = variable.view._replace(shape=tuple(index.shape), strides=(1,) * index.ndim)
-            shaped = self._storage(index).views[Strided.of(index)] = Variable(
-                self._slots, variable.storage, view
-            )
-            self._slots += 1
-            self._append(aten.view.default, (variable, view.shape), (), [shaped])
-
-    def _prepare_write(self, operation: Any, tensor: torch.Tensor, varying: bool) -> None:
-        storage = self._storage(tensor)
-        if not storage.writable:
-            raise self.refuse(operation, "changes x, or a tensor that outlives the call, in place")
-        if storage.number is not None:
-            return
-        whole = torch.empty(0, dtype=tensor.dtype, device=tensor.device).set_(
-            tensor.untyped_storage()
-        )
-        if storage.views or varying:  # What has been recorded must keep the old values.
-            old = whole.clone()
-            self._storage(old).fill = storage.fill
-            for view, operand in storage.views.items():
-                if isinstance(operand, Input):
-                    self.inputs[operand.slot] = old.as_strided(*view[:3])
-            if varying:
-                self._append(aten.clone.default, (self.operand(old),), (), [self._fresh(whole)])
-        storage.views, storage.fill = {}, None
-
-    def _note_constant(self, traits: Traits, args: Any, operands: Any, result: Any) -> None:
-        if traits.is_view and traits.name != "lift_fresh":
-            return
-        given = [self._storage(each) for each in operands if traits.name != "lift_fresh"]
-        self.live = self.live and all(each.writable for each in given)
-        for each in _tensors_in([result]):
-            storage = self._storage(each) if each.layout == torch.strided else None
-            if storage is None or any(storage is other for other in given):
-                continue
-            # `from_numpy` gives a tensor that shares its memory, which cannot be resized.
-            storage.writable = each.untyped_storage().resizable()
-            if traits.name in FILLS:
-                storage.fill = args[-1] if FILLS[traits.name] is None else FILLS[traits.name]
-
-    def _encoded(self, value: Any, lifted: bool) -> Any:
-        if isinstance(value, torch.Tensor):
-            return self.operand(value)
-        if isinstance(value, list | tuple):
-            return tuple([self._encoded(each, lifted) for each in value])
-        if lifted and isinstance(value, float):
-            self.numbers.append(value)
-            return Number(len(self.numbers) - 1)
-        return value
-
-    def operand(self, tensor: torch.Tensor) -> Variable | Input:
-        storage, view = self._storage(tensor), Strided.of(tensor)
-        if (known := storage.views.get(view)) is not None:
-            return known
-        if storage.number is not None:  # A view that was taken before the storage was written to.
-            variable = self._variable(storage, view)
-            base = next(iter(storage.views.values()))
-            self._append(aten.as_strided.default, (base, *view[:3]), (), [variable])
-            return variable
-        if storage.fill is not None:
-            blank = torch.empty(view.shape, dtype=view.dtype, device="meta")
-            storage.views[view] = variable = self._fresh(blank)
-            options = ("dtype", view.dtype), ("device", tensor.device)
-            self._append(
-                aten.full.default,
-                self._encoded((view.shape, storage.fill), True),
-                options,
-                [variable],
-            )
-            return variable
-        storage.views[view] = given = Input(len(self.inputs), view._replace(offset=0))
-        self.inputs.append(tensor)
-        return given
-
-    def _result(self, tensor: torch.Tensor) -> Variable:
-        storage = self._storage(tensor)
-        if storage.number is None:
-            return self._fresh(tensor)
-        return self._variable(storage, Strided.of(tensor))
-
-    def _fresh(self, tensor: torch.Tensor, writable: bool = True) -> Variable:
-        storage = self._storages[tensor.untyped_storage()] = _Storage(writable, self._slots)
-        return self._variable(storage, Strided.of(tensor))
-
-    def _variable(self, storage: _Storage, view: Strided) -> Variable:
-        assert storage.number is not None
-        storage.views[view] = variable = Variable(self._slots, storage.number, view)
-        self._slots += 1
-        return variable
-
-    def _storage(self, tensor: torch.Tensor) -> _Storage:
-        key = tensor.untyped_storage()
-        if (storage := self._storages.get(key)) is None:
-            storage = self._storages[key] = _Storage()
-        return storage
-
-    def _append(self, operation: Any, args: Any, kwargs: Any, results: Sequence[Any]) -> None:
-        self.instructions.append(Instruction(operation, args, kwargs, tuple(results)))
-        self.lines.append(self._users_line())
-
-    def _users_line(self) -> tuple[str, int] | None:
-        frame: Any = sys._getframe(2)
-        while frame and frame is not self._entry:
-            if not _is_library(frame.f_code.co_filename):
-                return frame.f_code.co_filename, frame.f_lineno
-            frame = frame.f_back
-        return None
-
 
 class _KeepValuesInTorch(TorchFunctionMode):
     """A value that left torch this way would come back as an input, and so never change."""
@@ -325,25 +171,12 @@ class _KeepValuesInTorch(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-@functools.cache
-def _is_library(filename: str) -> bool:
-    return filename.startswith(_LIBRARIES)
-
-
 def _called_by_a_distribution() -> bool:
     """Some validate with `if not valid.all()`."""
     frame: Any = sys._getframe()
     while frame.f_globals.get("__name__") == __name__:
         frame = frame.f_back
     return bool(frame.f_globals.get("__name__", "").startswith(_DISTRIBUTIONS))
-
-
-def _tensors_in(values: Any) -> Iterator[torch.Tensor]:
-    for value in values:
-        if isinstance(value, torch.Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors_in(value)
 
 
 def record(

@@ -14,8 +14,9 @@ from tem_torch.backends.native.indices import (
     row_major,
     symbol,
 )
+from tem_torch.backends.native.lanes import CHAIN
 from tem_torch.backends.native.nodes import Node
-from tem_torch.backends.native.plan import CHAIN, LARGEST_UNROLLED, Plan
+from tem_torch.backends.native.plan import LARGEST_UNROLLED, Plan
 from tem_torch.backends.native.pointwise import FUNCTIONS
 from tem_torch.backends.native.storage import Storage
 from tem_torch.jit.builder import Carried, Function, Pointer

@@ -14,9 +14,10 @@ from tem_torch.backends.capture import Captured
 from tem_torch.backends.capture.graph import NotCompilable, Strided
 from tem_torch.backends.native.arrays import Array, where
 from tem_torch.backends.native.elements import ROWS
+from tem_torch.backends.native.lanes import MixesChains
 from tem_torch.backends.native.lower import Lowering, load
 from tem_torch.backends.native.nodes import Fault
-from tem_torch.backends.native.plan import MixesChains, Plan
+from tem_torch.backends.native.plan import Plan
 from tem_torch.backends.native.program import (
     BoundFunction,
     BoundProgram,
@@ -79,7 +80,8 @@ class NativeFunction(BoundFunction):
         key = recording.graph, captured.of_one_chain, lanes_for(x), processor()
         is_new = key not in _functions
         compiled = _functions.get(key, lambda: _compile(captured, lanes_for(x)))
-        values: dict[Any, Any] = {("input", i): each for i, each in enumerate(recording.inputs)}
+        # An alias keeps the memory alive, even if the tensor's `.data` is replaced during the run.
+        values: dict[Any, Any] = {("input", i): t.detach() for i, t in enumerate(recording.inputs)}
         values |= {("number", i): each for i, each in enumerate(recording.numbers)}
         super().__init__(compiled, values, len(x))
         shapes = Kind.of(x), self.kinds, compiled.lanes, processor()

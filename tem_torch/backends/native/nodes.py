@@ -45,10 +45,11 @@ class Node:
         key = cls, shape, dtype, tuple(each.serial for each in operands), *fields.values()
         node: AnyNode | None = _existing.get(key)
         if node is None:
-            node = _existing[key] = cls()
+            node = cls()
             vars(node).update(fields, shape=shape, dtype=dtype, operands=operands)
             node.serial = next(_serials)
             node.varies = cls is Argument or any(each.varies for each in operands)
+            _existing[key] = node  # Only now, since other threads may look.
         return node
 
     @property

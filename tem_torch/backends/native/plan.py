@@ -7,24 +7,21 @@ computed where it is read, unless that would repeat much work.
 import heapq
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from tem_torch.backends.native import nodes
 from tem_torch.backends.native.indices import (
     Division,
     Index,
-    Sum,
     Symbol,
     atoms_in,
-    divided,
     names_in,
-    symbol,
 )
-from tem_torch.backends.native.nodes import Node, Shape
+from tem_torch.backends.native.lanes import CHAIN, ChainAxis, Lanes, MixesChains
+from tem_torch.backends.native.nodes import Node
 from tem_torch.backends.native.pointwise import cost_of
 
-CHAIN = "chain"
 # An array with up to this many elements for each chain lives in registers, and needs no loop.
 LARGEST_UNROLLED = 4
 # Storing and loading again costs about as much as this many instructions.
@@ -40,17 +37,6 @@ _NEVER_STORED = (nodes.Constant, nodes.Scalar, nodes.Load, nodes.Position)
 Region = tuple[Node, ...]
 
 
-class MixesChains(Exception):
-    """An element of one chain depends on another chain, through the node in `args`."""
-
-
-class ChainAxis(NamedTuple):
-    """Along `axis`, the index is `(outer·chains + chain)·inner + rest`, as reshaping leaves it."""
-
-    axis: int
-    inner: int
-
-
 class _Read(NamedTuple):
     """`stage` is the stored node whose loops make it. It is `repeated` if they do so often."""
 
@@ -61,15 +47,14 @@ class _Read(NamedTuple):
     depth: int
 
 
-class Plan:
+class Plan(Lanes):
     """`stages` has each region's stored nodes in order, and `last_use` the last reader of each.
 
     `work` is about how many instructions one vector of chains takes.
     """
 
     def __init__(self, results: Sequence[Node], chains: int) -> None:
-        self.chains, self.chain = chains, symbol(CHAIN, chains)
-        self.axes: dict[Node, ChainAxis | None] = {}
+        super().__init__(chains)
         self.stages: dict[Region, list[Node]] = defaultdict(list)
         self.last_use: dict[Node, Node | None] = {}
         self.readers: dict[Node, list[Node]] = {}
@@ -84,50 +69,6 @@ class Plan:
         for stages in self.stages.values():
             stages.reverse()
         self.last_use |= dict.fromkeys(results)
-
-    def lane_shape(self, shape: Shape, chain_axis: ChainAxis | None) -> Shape:
-        """What one chain has of `shape`."""
-        if chain_axis is None:
-            return shape
-        axis = chain_axis.axis
-        return (*shape[:axis], shape[axis] // self.chains, *shape[axis + 1 :])
-
-    def size(self, node: Node) -> int:
-        return math.prod(self.lane_shape(node.shape, self.axes[node]))
-
-    def whole_index(self, index: Sequence[Index], chain_axis: ChainAxis | None) -> list[Index]:
-        """From an index into a chain's own part, to one into the batch."""
-        whole = list(index)
-        if chain_axis:
-            axis, inner = chain_axis
-            outer, rest = divided(index[axis], inner)
-            whole[axis] = (outer * self.chains + self.chain) * inner + rest
-        return whole
-
-    def lane_index(self, node: Node, index: Sequence[Index]) -> list[Index]:
-        """The reverse. This is the proof that a chain reads no element of another's."""
-        own = list(index)
-        if chain_axis := self.axes[node]:
-            axis, inner = chain_axis
-            upper, rest = divided(index[axis], inner)
-            outer, chain = divided(upper, self.chains)
-            if chain != self.chain:
-                raise MixesChains(node)
-            own[axis] = outer * inner + rest
-        if CHAIN in names_in(own):
-            raise MixesChains(node)
-        return own
-
-    def domain_axis(self, node: Node) -> ChainAxis | None:
-        """Where the chains lie in the loops that compute `node`."""
-        if isinstance(node, nodes.Put):
-            return self._axis_that(
-                node, node.domain(), lambda i: self._fits(node, node.placed(i)[1])
-            )
-        if isinstance(node, nodes.Fault):
-            (flags,) = node.operands
-            return self._axis_that(node, flags.shape, lambda i: self._keeps_apart(flags, i))
-        return self.axes[node]
 
     def _decide(self, node: Node) -> None:
         reads = self._reads.pop(node)
@@ -188,8 +129,8 @@ class Plan:
                 self._read_whole(operand, node, region)
             return
         if isinstance(node, nodes.Put):
-            self._read(node.operands[0], _Read(node, region, self._own_index(node), False, 0))
-        index = self._loop_index(node.domain(), self.domain_axis(node))
+            self._read(node.operands[0], _Read(node, region, self.own_index(node), False, 0))
+        index = self.loop_index(node.domain(), self.domain_axis(node))
         self._read_operands(node, _Read(node, region, tuple(index), False, 0))
 
     def _read_operands(self, node: Node, read: _Read) -> None:
@@ -223,63 +164,7 @@ class Plan:
             read.place is None for read in reads
         ):
             return ChainAxis(0, 1) if node.shape and self.chains > 1 else None
-        return next(filter(None, (self._axis_of(node, read.place or ()) for read in reads)), None)
-
-    def _axis_of(self, node: Node, index: Sequence[Index]) -> ChainAxis | None:
-        for axis, each in enumerate(index):
-            inner = each.terms.get(Symbol(CHAIN, self.chains), 0) if isinstance(each, Sum) else 0
-            if inner > 0 and node.shape[axis] % (inner * self.chains) == 0:
-                return ChainAxis(axis, inner)
-        return None
-
-    def _loop_index(self, shape: Shape, chain_axis: ChainAxis | None) -> list[Index]:
-        own = [symbol(axis, size) for axis, size in enumerate(self.lane_shape(shape, chain_axis))]
-        return self.whole_index(own, chain_axis)
-
-    def _own_index(self, node: Node) -> tuple[Index, ...]:
-        return tuple(self._loop_index(node.shape, self.axes[node]))
-
-    def _axis_that(
-        self, node: Node, shape: Shape, works: Callable[[Sequence[Index]], bool]
-    ) -> ChainAxis | None:
-        """For loops whose results do not show where the chains lie, try where they could."""
-        sizes = [
-            (axis, size // self.chains)
-            for axis, size in enumerate(shape)
-            if size % self.chains == 0
-        ]
-        options = [ChainAxis(axis, inner) for axis, own in sizes for inner in {own, 1}]
-        for option in [*options * (self.chains > 1), None]:
-            if works(self._loop_index(shape, option)):
-                return option
-        raise MixesChains(node)
-
-    def _fits(self, node: Node, index: Sequence[Index]) -> bool:
-        try:
-            self.lane_index(node, index)
-        except MixesChains:
-            return False
-        return True
-
-    def _keeps_apart(self, node: Node, index: Sequence[Index]) -> bool:
-        """Whether that element needs its own chain's arguments alone."""
-        waiting, seen = [(node, index)], set[Node]()
-        while waiting:
-            node, index = waiting.pop()
-            if isinstance(node, nodes.Argument) and self.chains > 1 and index[0] != self.chain:
-                return False
-            if node in seen or not node.varies:
-                continue
-            seen.add(node)
-            axis = self._axis_of(node, index)
-            if isinstance(node, nodes.Put):
-                self.axes[node] = axis
-                waiting.append((node.operands[0], index))
-                axis = self.domain_axis(node)
-            if isinstance(node, nodes.Put | nodes.Reduce | nodes.Triangular):
-                index = self._loop_index(node.domain(), axis)
-            waiting += node.reads(index)
-        return True
+        return next(filter(None, (self.axis_of(node, read.place or ()) for read in reads)), None)
 
 
 def _region_of(node: Node, regions: set[Region]) -> Region:
