@@ -123,7 +123,7 @@ def main():
     warnings.simplefilter("ignore", tt.ConvergenceWarning)
     warnings.simplefilter("ignore", tt.TruncationWarning)
     header = ["Kernel", "Automatic step", "Bias in E‖x‖²", "Steps an independent x₁", "µs a step"]
-    print_table(header, [with_defaults(Kernel, device) for Kernel in KERNELS])
+    print_table(header, [with_defaults(Kernel, device) for Kernel in (*KERNELS, tt.MALT)])
     samplers = [(Kernel.__name__, ours(Kernel, device), steps) for Kernel, steps in KERNELS.items()]
     samplers += [
         ("BlackJAX SGLD", theirs(False), EULER_STEPS),
