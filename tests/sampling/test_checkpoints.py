@@ -346,21 +346,21 @@ def announce(*arguments, read=checkpoint.Checkpoint.read):
     return read(*arguments)
 checkpoint.Checkpoint.read = announce
 kernel = tt.MALA(tt.targets.DoubleWell(10), preconditioner="diag")
-options = dict(thin=20, warmup_steps=4000, seed=3, progress=False, compile=sys.argv[2] == "True")
+options = dict(warmup_steps=4000, seed=3, progress=False, compile=sys.argv[2] == "True")
 x0 = torch.full((32, 10), 50.0)
-run = tt.sample(kernel, x0, int(sys.argv[3]), checkpoint=sys.argv[1], **options)
+run = tt.sample(kernel, x0, 3000, thin=int(sys.argv[3]), checkpoint=sys.argv[1], **options)
 torch.save(run.samples, sys.argv[1] + ".result")
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("compile", "draws"), [(False, 3000), (True, 20_000)])
-def test_twenty_sigkills_change_no_draw(compile, draws, tmp_path):
+@pytest.mark.parametrize(("compile", "thin"), [(False, 20), (True, 8000)])
+def test_twenty_sigkills_change_no_draw(compile, thin, tmp_path):
     def last_write():
         return (tmp_path / "killed").exists() and (tmp_path / "killed").stat().st_mtime_ns
 
     def start(name):
-        command = [sys.executable, "-c", KILLED, tmp_path / name, str(compile), str(draws)]
+        command = [sys.executable, "-c", KILLED, tmp_path / name, str(compile), str(thin)]
         return subprocess.Popen(command, stdout=subprocess.PIPE)
 
     with start("whole") as process:
