@@ -73,7 +73,8 @@ def test_torchs_own_samples(name, dtype):
     passed, refusals = 0, []
     # Torch's own trigamma is good to 5e-10.
     roundings = 1e7 if "gamma" in name and dtype == torch.float64 else 2000
-    if name == "logcumsumexp":  # Its gradient is exp(x − result), and a sample has x = 1e4.
+    # This gradient is exp(x − result), and a sample has x = 1e4.
+    if name == "logcumsumexp" and dtype == torch.float32:
         roundings = 2e4
     for info in [each for each in op_db if each.name == name]:
         for sample, function, x in functions_of(info, dtype):
