@@ -35,3 +35,6 @@ bench: $(READY)
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
 	$(BIN)/python benchmarks/wasserstein.py --device $(DEVICE)
 	$(BIN)/python benchmarks/pyro_posteriors.py
+	$(BIN)/python benchmarks/nuts.py
+	$(BIN)/python benchmarks/false_alarms.py
+	$(BIN)/python benchmarks/right_or_warned.py

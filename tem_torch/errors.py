@@ -12,6 +12,11 @@ Finding = tuple[type[Warning], str]
 # Gives a warning at once, as `warn` does, and may also keep it for a report.
 Note = Callable[[str, type[Warning]], None]
 
+SIGN_ADVICE = (
+    "Check the sign: the potential is an energy, so give -log_prob, and not a log-density. If the "
+    "sign is right, add a confining term, or give Box(low, high, support=True)."
+)
+
 
 class TruncationWarning(UserWarning):
     """The region holds a chain, or cuts off enough of the target to bias the samples."""
@@ -47,9 +52,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def name_chains(marked: torch.Tensor) -> str:
-    """'chain 3', or 'chains 1, 2, 3, 4, 5 and 7 more', from a bool a chain."""
-    chains = marked.nonzero().flatten().tolist()
+def name_chains(marked: torch.Tensor | Sequence[int]) -> str:
+    """'chain 3', or 'chains 1, 2, 3, 4, 5 and 7 more', from their numbers or a bool a chain."""
+    chains = marked.nonzero().flatten().tolist() if isinstance(marked, torch.Tensor) else marked
     listed = ", ".join(map(str, chains[:5]))
     more = f" and {len(chains) - 5} more" if len(chains) > 5 else ""
     return f"chain{'s' if len(chains) > 1 else ''} {listed}{more}"

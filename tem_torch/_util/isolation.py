@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import sys
 import types
 from collections.abc import Callable, Iterator
@@ -36,6 +37,7 @@ _STATEFUL = (
 Override = tuple[nn.Module, str, Any]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_IMPORTING_PROCESS = os.getpid()
 
 
 @contextlib.contextmanager
@@ -115,6 +117,20 @@ def untraced(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         return (hidden if torch.compiler.is_compiling() else function)(*args, **kwargs)
 
     return call
+
+
+@contextlib.contextmanager
+def safe_after_fork() -> Iterator[None]:
+    """Torch's threads do not survive a fork, so a child that waited for them would hang."""
+    if os.getpid() == _IMPORTING_PROCESS:
+        yield
+        return
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def generator_states() -> dict[torch.Generator, torch.Tensor]:

@@ -39,6 +39,8 @@ class Tuner:
     backend: Backend
     raises: bool
     progress: Callable[[int], object]
+    centred: Callable[[PilotDraws], PilotDraws]
+    walled: bool
 
     def tune_step(self, state: ChainState, warmup_steps: int) -> ChainState:
         steps, tried = max(1, int(_STEP_SHARE * warmup_steps) // _STEP_WINDOWS), []
@@ -60,7 +62,8 @@ class Tuner:
         """From the pilot's `draws`, to better ones that have the state's preconditioner."""
         total = int(_TRAJECTORY_SHARE * warmup_steps)
         rounds = max(_FEWEST_ROUNDS, total // _ROUND)
-        steps, jitter, window = total // rounds, _FIRST_JITTER, list[PilotDraws]()
+        steps, window = total // rounds, list[PilotDraws]()
+        jitter = (state.learnt or {}).get("jitter", _FIRST_JITTER)
         stage_ends = {rounds * stage // _STAGES for stage in range(1, _STAGES)}
         assert state.step_size is not None
         time, alive = self._time(state, draws, state.step_size), ~state.nonfinite
@@ -91,9 +94,9 @@ class Tuner:
         if not self.settings.learnt_form:
             return state
         assert state.preconditioner is not None
-        dense, typical = state.preconditioner.ndim == 2, estimators.without_strays(draws)
+        dense, typical = state.preconditioner.ndim == 2, self._typical(draws)
         matrix = estimators.improved_preconditioner(
-            typical, state.preconditioner, dense, self.settings.has_support
+            typical, state.preconditioner, dense, self.walled
         )
         new = dataclasses.replace(state, preconditioner=matrix)
         before, after = (
@@ -111,8 +114,12 @@ class Tuner:
         return dataclasses.replace(new, step_size=(state.step_size or 1) * scale)
 
     def _time(self, state: ChainState, draws: PilotDraws, otherwise: float) -> float:
-        spread = estimators.widest_spread(draws, self.settings.geometry(state, draws.positions[0]))
+        geometry = self.settings.geometry(state, draws.positions[0])
+        spread = estimators.widest_spread(self._typical(draws), geometry)
         return _TIME_IN_SDS * spread if 0 < spread < math.inf else otherwise
+
+    def _typical(self, draws: PilotDraws) -> PilotDraws:
+        return estimators.without_strays(self.centred(draws))
 
     def _runner(self, state: ChainState, force: str | None = None) -> Runner:
         bound = BoundKernel(self.settings, state, self.backend.drift_fn)

@@ -18,6 +18,8 @@ _BISECTIONS = 14
 _SHORT_LENGTHS = (2.0**-6, 2.0**-8)
 # An energy that is off by this many T changes a density by about as large a share.
 _NEGLIGIBLE = 0.05
+# An adaptive solver shares its steps over the batch, which couples chains by up to this share.
+_SOLVER_ERROR = 0.01
 
 
 def audit(settings: Settings, pilot: Pilot, draws: PilotDraws, note: Note) -> None:
@@ -36,14 +38,33 @@ def audit(settings: Settings, pilot: Pilot, draws: PilotDraws, note: Note) -> No
         way = earlier[partners].sub_(pilot.x[:count])
         with steady_layers(drift_fn.potential if drift_fn.given_drift else None):
             message = _check_gradient(_Lines(drift_fn, pilot, way), draws.temperature.max())
-    if message is not None and is_deterministic(pilot):
+    if message is not None and not is_deterministic(pilot):
+        message = None
+    if message is None and settings.scheme.needs_energy:
+        message = _check_repeatable(pilot, draws)
+    if message is not None:
         note(message, ConvergenceWarning)
 
 
-def _changed(pilot: Pilot, force: torch.Tensor, roundings: float) -> torch.Tensor:
+def _check_repeatable(pilot: Pilot, draws: PilotDraws) -> str | None:
+    first, second = (pilot.drift_fn.guarded(pilot.x).energy for _ in range(2))
+    assert first is not None
+    assert second is not None
+    change = (first - second)[pilot.alive].abs().nanmedian() / draws.temperature.max()
+    if not change > _NEGLIGIBLE:
+        return None
+    return (
+        f"The energy is random: it changes by about {change:.2g}·T between two calls at one point, "
+        "so accepting or rejecting by it gives wrong samples. For minibatches or dropout, use TEM."
+    )
+
+
+def _changed(pilot: Pilot, force: torch.Tensor, roundings: float, share: float = 0) -> torch.Tensor:
     """The chains for which `force` is not the pilot's."""
     size = pilot.force.abs().amax(-1)
-    slack = roundings * torch.finfo(pilot.drift_fn.dtype).eps * (size + size.nanmedian())
+    slack = max(share, roundings * torch.finfo(pilot.drift_fn.dtype).eps) * (
+        size + size.nanmedian()
+    )
     return pilot.alive & ((force - pilot.force).abs_().amax(-1) > slack)
 
 
@@ -58,7 +79,7 @@ def _check_independence(pilot: Pilot, elsewhere: torch.Tensor) -> str | None:
         return None
     x = pilot.x.clone()
     x[1::2] = elsewhere
-    if not _changed(pilot, pilot.force_at(x), 1024)[::2].any():
+    if not _changed(pilot, pilot.force_at(x), 1024, _SOLVER_ERROR)[::2].any():
         return None
     return (
         "The chains are coupled: moving some of them changes the drift of others, so they do not "

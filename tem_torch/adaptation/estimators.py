@@ -57,13 +57,16 @@ def _standardised(draws: PilotDraws, geometry: Geometry) -> tuple[torch.Tensor, 
     return transform(geometry.whiten, positions) / root, transform(geometry.whiten, drifts) / root
 
 
-def stiffness(draws: PilotDraws, geometry: Geometry, *, settled: bool) -> float:
+def stiffness(
+    draws: PilotDraws, geometry: Geometry, *, settled: bool, noisy: bool = False
+) -> float:
     """The largest eigenvalue `λ` of `E[b bᵀ]`, which for a potential is the mean Hessian.
 
     At equilibrium, an Euler step `h` adds the share `hλ/2` to the variance in that direction. This
     needs no second derivative, and counts rotation and minibatch noise too. Dividing by
     `−Cov(x, b)`, which is 1 at equilibrium, takes out the pilot's own bias. Unless `settled`, the
-    mean drift is left out, because a chain on its way in has a large one.
+    mean drift is left out, because a chain on its way in has a large one. Under `noisy`
+    gradients chains are slow, so a low `−Cov(x, b)` shows only that they have not gone far.
     """
     x, b = _standardised(draws, geometry)
     x, b = _about_chain_means(x), b if settled else _about_chain_means(b)
@@ -72,7 +75,9 @@ def stiffness(draws: PilotDraws, geometry: Geometry, *, settled: bool) -> float:
 
     def along(x: torch.Tensor, b: torch.Tensor) -> float:
         restoring = (x * b).mean().abs().item()
-        return b.square().mean().item() / max(restoring, 1.0 if settled else _LEAST_RESTORING)
+        return b.square().mean().item() / max(
+            restoring, 1.0 if settled or noisy else _LEAST_RESTORING
+        )
 
     estimates = [along(x, b)]
     # Choosing a direction and measuring it on the same points would overstate the largest.
@@ -86,6 +91,13 @@ def stiffness(draws: PilotDraws, geometry: Geometry, *, settled: bool) -> float:
         projected = [(x_half @ unit, b_half @ unit) for (x_half, b_half), unit in pairs]
         estimates.append(along(*map(torch.cat, zip(*projected, strict=True))))
     return max(estimates) if math.isfinite(estimates[0]) else math.inf
+
+
+def confinement(draws: PilotDraws, geometry: Geometry) -> float:
+    """One over the narrowest coordinate's variance, which no smooth target's stiffness is below."""
+    x, _ = _standardised(draws, geometry)
+    variances = x.flatten(0, 1).var(0, correction=0)
+    return 1 / variances[variances > 0].min().item() if variances.any() else 0.0
 
 
 def _stiffest_axis(rows: torch.Tensor) -> torch.Tensor:
@@ -120,6 +132,13 @@ def widest_spread(draws: PilotDraws, geometry: Geometry) -> float:
 def drift_size(draws: PilotDraws, geometry: Geometry) -> float:
     drifts = transform(geometry.preconditioner, draws.forces)
     return drifts.square().sum(-1).mean().sqrt().item()
+
+
+def force_tail(draws: PilotDraws, geometry: Geometry) -> float:
+    """The force's 99th percentile over its median, which is under 4 for a Gaussian."""
+    sizes = torch.linalg.vector_norm(_standardised(draws, geometry)[1], dim=-1).flatten()
+    median, upper = sizes.quantile(sizes.new_tensor([0.5, 0.99]))
+    return float(upper / median)
 
 
 def least_settled(draws: PilotDraws, geometry: Geometry) -> tuple[int, float] | None:

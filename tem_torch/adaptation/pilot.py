@@ -1,13 +1,16 @@
 """A pilot run, which shows where the bulk of the target lies. No draw ever comes from it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import torch
 
+from tem_torch._util.isolation import borrowed_generators
 from tem_torch.adaptation.draws import PilotDraws, collect, with_forces
 from tem_torch.adaptation.safeguarded_euler import PilotAux, SafeguardedEuler, length
 from tem_torch.backends.choice import Backend
+from tem_torch.convergence.symmetry import has_one_target
 from tem_torch.diffusion import Geometry, transform
 from tem_torch.noise import Noise, Stream
 from tem_torch.runtime.loop import Runner
@@ -31,6 +34,10 @@ _SPARE_DIMENSIONS = 9
 _AT_REST = 1e-3
 # A survey leaves out its first steps, in which the chains adjust to its step size.
 _KEPT_SHARE = 0.75
+# Two random forces seldom differ by this many of the standard deviations of one.
+_CHANCE_IN_SDS = 4
+# Most chains have this share of their steps refused, where walls do the confining.
+_WALLED = 0.02
 # A force that is not finite this near 0 is a singularity or a bug, and no overflow.
 _NEAR_ORIGIN = 4
 # Up to this d, steps with the preconditioner in its final form from the start cost less than
@@ -41,7 +48,8 @@ _LARGEST_WIDENED = 64
 class Pilot:
     """Chains that take `SafeguardedEuler` steps from `state`, inside `region` if there is one.
 
-    `touched` says whether that region has ever acted.
+    `touched` says whether that region has ever acted, and `walled` whether the last survey
+    kept running into places where the force is not finite.
     """
 
     def __init__(
@@ -56,22 +64,33 @@ class Pilot:
         self.drift_fn, self.region, self.geometry = drift_fn, region, settings.geometry(state, x)
         self._settings = dataclasses.replace(
             settings,
-            scheme=SafeguardedEuler(bounded=region is not None),
-            constants=(),
+            scheme=SafeguardedEuler(region is not None, may_rotate=not settings.has_potential),
             preconditioner=None,
             truncation=region,
         )
         self._ndim = settings.learnt_ndim
         self._state, self.steps_taken, self.touched, self.restarts = state, 0, False, 0
+        self.walled, self.chance = False, 0.0
         drift_fn(x)  # Unguarded, so that a mistake in the user's function is seen as it is.
         self.x, self.force = self._finite_start(x)
         self.alive = ~state.nonfinite & self.force.isfinite().all(-1)
         reach = (1 + safe_norm(self.x)) / safe_norm(self._context.precondition(self.force))
         self.size = (_FIRST_MOVE * reach).clamp_max(_FIRST_STEP).nan_to_num(_FIRST_STEP)
 
+    @functools.cached_property
+    def has_one_target(self) -> bool:
+        with borrowed_generators():
+            return has_one_target(self.drift_fn, self.x)
+
     def force_at(self, x: torch.Tensor) -> torch.Tensor:
         """The force at any batch, with NaN wherever the function is not defined."""
         return self.drift_fn.guarded(x).drift_or_nan()
+
+    def allow_for(self, noise: torch.Tensor) -> None:
+        """From now on, expect the force to differ between calls as these rows do."""
+        context = self._context
+        sizes = length(context, context.precondition(noise))
+        self.chance = _CHANCE_IN_SDS * sizes.square().mean().sqrt().item()
 
     def change_geometry(self, geometry: Geometry) -> None:
         self.geometry = geometry
@@ -104,6 +123,8 @@ class Pilot:
         runner = self._runner(temperature, largest)
         draws = collect(runner, self.alive, temperature, steps, _KEPT_SHARE)
         self._advance(runner, runner.step)
+        refused = runner.carry.stats.undefined
+        self.walled = refused is not None and refused.float().median().item() > _WALLED * steps
         return draws
 
     def restart(self, donors: torch.Tensor) -> None:
@@ -138,7 +159,9 @@ class Pilot:
 
     def _runner(self, temperature: torch.Tensor, largest: float) -> Runner:
         fixed = temperature[:, 0].cpu().double() if temperature.ndim else temperature.item()
-        settings = dataclasses.replace(self._settings, step_size=largest, temperature=fixed)
+        settings = dataclasses.replace(
+            self._settings, step_size=largest, temperature=fixed, constants=(self.chance,)
+        )
         state = dataclasses.replace(
             self._state,
             position=self.drift_fn.layout.unflatten(self.x),

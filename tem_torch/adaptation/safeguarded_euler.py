@@ -24,6 +24,8 @@ _AIMED_H_LAMBDA = 0.5
 _LEAST_GROWTH, _MOST_GROWTH = 1e-3, 4
 # After a step to where the force is not finite, which says nothing about the curvature.
 _BLIND_GROWTH = 0.25
+# The largest ω/γ allowed for, since a chain that moves across the damping by chance shows none.
+_MOST_ROTATION = 10
 
 
 class PilotAux(NamedTuple):
@@ -36,12 +38,17 @@ class PilotAux(NamedTuple):
 
 @dataclass(frozen=True)
 class SafeguardedEuler(Scheme):
-    """`bounded` says whether there is a region to stay in."""
+    """`bounded` says whether there is a region to stay in.
+
+    A drift that `may_rotate` also keeps the step from spiralling outwards. The one constant is
+    the change in a random force that is put down to chance, and not to curvature.
+    """
 
     bounded: bool
+    may_rotate: bool
 
     tolerates_errors = True
-    stats = ("truncated",)
+    stats = ("truncated", "undefined")
 
     def step(
         self, context: StepContext, x: torch.Tensor, aux: PilotAux, inputs: StepInputs
@@ -50,9 +57,16 @@ class SafeguardedEuler(Scheme):
         y, stats, into_wall = self._propose(context, x, aux.force, size[:, None], inputs)
         force = context.drift_fn(y).drift_or_nan()
         distance = length(context, y - x).clamp_min(tiny)
-        h_lambda = size * (length(context, context.precondition(force - aux.force)) / distance)
+        change = length(context, context.precondition(force - aux.force))
+        (chance,) = context.constants
+        h_lambda = size * ((change - chance).clamp_min(0) / distance)
         h_lambda = h_lambda if into_wall is None else h_lambda.maximum(into_wall)
         accepted = ((h_lambda <= 1) & aux.alive)[:, None]
+        if self.may_rotate:
+            # Euler adds (hω)²/2 to a radius that damping takes hγ from, so h must stay below γ/ω².
+            along = ((force - aux.force) * ((y - x) / distance[:, None])).sum(-1).abs()
+            h_lambda = h_lambda * (change / along).nan_to_num(1).clamp(1, _MOST_ROTATION)
+        stats = stats._replace(undefined=h_lambda.isnan() & aux.alive & y.isfinite().all(-1))
         growth = (_AIMED_H_LAMBDA / h_lambda).nan_to_num(_BLIND_GROWTH)
         size = (size * growth.clamp(_LEAST_GROWTH, _MOST_GROWTH)).clamp(tiny, LARGEST_STEP)
         aux = PilotAux(torch.where(accepted, force, aux.force), size, aux.alive)

@@ -15,10 +15,13 @@ from tem_torch.adaptation.draws import PilotDraws
 _NEGLIGIBLE, _CHANCE_PER_ROOT_D = 20, 6
 # Along a coordinate with no force, a basin counts as this many times wider than chains have gone.
 _FLAT_WIDTH = 1e3
+# A chain that is still falling may be on its way to a real mode, and is allowed this many times
+# its last fall.
+_FURTHER_FALLS = 10
 
 
-def stranded_chains(draws: PilotDraws, energy: torch.Tensor) -> torch.Tensor:
-    """A bool for each chain of `draws`, whose energies are given."""
+def stranded_chains(draws: PilotDraws, before: torch.Tensor, energy: torch.Tensor) -> torch.Tensor:
+    """A bool for each chain of `draws`, from its energies at their start and at their end."""
     temperature, positions = draws.temperature, draws.positions
     explored = positions.std(0, correction=0)
     # The force gives each coordinate's width with the others fixed, and so a volume that is too
@@ -28,6 +31,7 @@ def stranded_chains(draws: PilotDraws, energy: torch.Tensor) -> torch.Tensor:
     at_least, at_most = (
         each.log().sum(-1) - energy / temperature[:, 0] for each in (width, width.maximum(explored))
     )
+    at_most += _FURTHER_FALLS * (before - energy).nan_to_num(0).clamp_min(0) / temperature[:, 0]
     margin = _NEGLIGIBLE + _CHANCE_PER_ROOT_D * math.sqrt(positions.shape[2])
     return at_most < at_least.nan_to_num(-math.inf, -math.inf, -math.inf).max() - margin
 

@@ -1,28 +1,33 @@
 """Warm-up for an automatic step or preconditioner.
 
 A pilot brings the chains in, then explores in windows at a step far larger than the final one,
-learning after each. The settings are then frozen, and the kernel itself takes the remaining steps.
+learning after each. An automatic warm-up adds windows until the chains are in equilibrium. The
+settings are then frozen, and the kernel itself takes the remaining steps.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
-from tem_torch.adaptation import estimators
+from tem_torch.adaptation import estimators, sensitivity
 from tem_torch.adaptation.acceptance import Tuner
 from tem_torch.adaptation.audit import audit, is_deterministic
 from tem_torch.adaptation.draws import PilotDraws
+from tem_torch.adaptation.equilibrium import Equilibrium, Found
 from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.adaptation.safeguarded_euler import LARGEST_STEP
 from tem_torch.adaptation.stranded import donors_for, stranded_chains
 from tem_torch.backends.choice import Backend
+from tem_torch.convergence.advice import fix_for
+from tem_torch.convergence.faults import Cause
 from tem_torch.diffusion import Geometry
-from tem_torch.errors import ConvergenceWarning, Note
+from tem_torch.errors import Note
 from tem_torch.layout import Layout
+from tem_torch.scheme.base import STABLE_H_LAMBDA
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.schedule import Schedule, largest_step_size
 from tem_torch.scheme.settings import Settings
@@ -38,8 +43,16 @@ LARGEST_DENSE = 4096
 # Shares of the warm-up: at most the first to come in, and up to the second for the windows.
 _APPROACH, _EXPLORATION = 0.2, 0.6
 _WINDOW_WEIGHTS = (1, 1, 1, 2, 3, 5, 7)
+# The windows that an automatic warm-up may add, which bring it to 20,000 steps at most.
+_EXTRA_WINDOWS = (600, 600, 1200, 1200, 2400, 2400, 4800, 4800)
+# How often it may tune trajectories again. Each is worth many steps, so it adds fewer windows too.
+_EXTRA_TUNINGS, _EXTRA_WINDOWS_BEFORE_TRAJECTORIES = 3, 6
 # h·λ while exploring: a bias of about 14%, for time passing a dozen times faster than at 1%.
 _EXPLORING_H_LAMBDA = 0.25
+# h times a minibatch's variance while exploring, which heats the chains by half as much. It heats
+# every direction alike, and the slow ones have no time to cool.
+_EXPLORING_H_NOISE = 0.15
+_LARGEST_CORE_CUT = 32
 # "auto" is dense up to this d, and up to this many coordinates for each chain. Beyond the first a
 # step's products cost too much, and beyond the second the draws are too few to learn from.
 _LARGEST_AUTO_DENSE, _DENSE_COORDINATES_PER_CHAIN = 512, 24
@@ -47,6 +60,22 @@ _LARGEST_AUTO_DENSE, _DENSE_COORDINATES_PER_CHAIN = 512, 24
 
 # The pilot between two windows, as plain values and tensors. Its keys are the file format.
 Snapshot = dict[str, Any]
+
+
+class Outcome(NamedTuple):
+    """What a warm-up has found out, beside the settings. The fields' order is the file format.
+
+    Attributes:
+        extra_steps: those that it added to its length.
+        mixed: it saw the chains cross the target; None if it could not tell.
+        obstacle: the name of a `Cause` that it found in the target's shape.
+        is_random: the user's function gives other values at each call, as with minibatches.
+    """
+
+    extra_steps: int = 0
+    mixed: bool | None = None
+    obstacle: str | None = None
+    is_random: bool = False
 
 
 class Warmup:
@@ -59,6 +88,7 @@ class Warmup:
         state: ChainState,
         length: int,
         *,
+        extends: bool,
         raises: bool,
         note: Note,
         progress: Callable[[int], object],
@@ -86,18 +116,23 @@ class Warmup:
         unscaled = dataclasses.replace(state, preconditioner=None)
         self.pilot = Pilot(settings, unscaled, backend, self._boundary())
         self._temperature()
+        self.equilibrium = Equilibrium(settings, self.pilot)
+        # A schedule is written for steps that are numbered in advance.
+        self.extends = extends and self.equilibrium.comparable and not callable(settings.step_size)
+        self.is_random = not is_deterministic(self.pilot)
+        self.outcome = Outcome(is_random=self.is_random)
 
     def run(
         self, all_steps: range, resumed: Snapshot | None, offer: Callable[[Snapshot], None]
-    ) -> ChainState:
+    ) -> tuple[ChainState, Outcome]:
         """The state with its settings learnt. It counts the steps used.
 
         Before each window, `offer` gets a snapshot that a later call can be `resumed` from.
         """
         if not self.pilot.alive.any():
-            return self.doomed_state()
+            return self.doomed_state(), self.outcome
         draws = self.explore(dict(resumed) if resumed else self.approach(), offer)
-        return self.freeze(draws, all_steps)
+        return self.freeze(draws, all_steps), self.outcome
 
     def approach(self) -> Snapshot:
         pilot = self.pilot
@@ -117,39 +152,75 @@ class Warmup:
         pilot.restore(start.pop("pilot"))  # Popped, so that it is freed as it ages.
         self.progress(pilot.steps_taken)
         weights = _WINDOW_WEIGHTS if remaining >= 160 else (1, 1, 2)
-        for window, weight in list(enumerate(weights, 1))[start["windows_done"] :]:
+        lengths = [remaining * weight // sum(weights) for weight in weights] + self._extra_windows()
+        for window, steps in list(enumerate(lengths, 1))[start["windows_done"] :]:
             offer(self._snapshot(window - 1, remaining, step))
-            steps, draws = remaining * weight // sum(weights), None  # Frees the last window's.
+            draws = None  # Frees the last window's.
+            if noise := self._gradient_noise():
+                step = min(step, _EXPLORING_H_NOISE / noise)
             draws = pilot.survey(self._temperature(), min(step, self._support_step()), steps)
             self.progress(steps)
             draws = self._restart_stranded(draws)
-            typical = estimators.without_strays(draws)
+            about_centre = self.equilibrium.centred(draws)
+            typical = estimators.without_strays(about_centre)
             if self.form:
                 # The first windows settle the scales, which correlations are then measured in.
                 dense = self.form == "dense" and window > len(weights) // 3
                 self.matrix = estimators.improved_preconditioner(
-                    typical, self.matrix, dense, self.settings.has_support
+                    typical, self.matrix, dense, self._walled
                 )
                 pilot.change_geometry(Geometry.preconditioned(self.matrix, pilot.x))
-            stiffness = estimators.stiffness(
-                typical, pilot.geometry, settled=self.settings.has_support
-            )
-            del typical
+            stiffness = self._stiffness(typical, settled=self.settings.has_support)
+            del typical, about_centre
             largest = min(LARGEST_STEP, math.inf if self.form else 100 * step)
             step = min(largest, _EXPLORING_H_LAMBDA / max(stiffness, 1e-300))
+            if window >= len(weights):
+                found = self.equilibrium.of_pilot(draws)
+                self._record(found, sum(lengths[len(weights) : window]))
+                if not (found.unsettled or (found.slow and not self.scheme.has_trajectories)):
+                    break
         assert draws is not None
         return draws
+
+    def _stiffness(self, draws: PilotDraws, *, settled: bool) -> float:
+        stiffness = estimators.stiffness(
+            draws, self.pilot.geometry, settled=settled, noisy=self.is_random
+        )
+        if self.pilot.walled and not self.settings.has_support:
+            # Walls that the force does not show confine the chains as a curvature would.
+            stiffness = max(stiffness, estimators.confinement(draws, self.pilot.geometry))
+        if self.settings.has_potential or self.is_random:
+            return stiffness
+        return sensitivity.driven_stiffness(self.pilot, draws, stiffness)
+
+    @property
+    def _walled(self) -> bool:
+        return self.settings.has_support or self.pilot.walled
+
+    def _gradient_noise(self) -> float:
+        return sensitivity.gradient_noise(self.pilot, self._temperature()) if self.is_random else 0
+
+    def _record(self, found: Found, extra_steps: int) -> None:
+        obstacle = found.obstacle.name if found.obstacle else None
+        self.outcome = Outcome(extra_steps, found.mixed, obstacle, self.is_random)
+
+    def _extra_windows(self) -> list[int]:
+        count = _EXTRA_WINDOWS_BEFORE_TRAJECTORIES if self.scheme.has_trajectories else None
+        return list(_EXTRA_WINDOWS[:count]) if self.extends else []
 
     def _restart_stranded(self, draws: PilotDraws) -> PilotDraws:
         """The other chains' draws. Chains are compared only if all are seen, under one law."""
         pilot = self.pilot
-        comparable = self.settings.has_one_law(self.drift_fn) and self.settings.has_potential
-        if not comparable or draws.positions.shape[1] != int(pilot.alive.sum()):
+        comparable = self.equilibrium.comparable and self.settings.has_potential
+        if self.is_random or not comparable or draws.positions.shape[1] != int(pilot.alive.sum()):
             return draws
         if (energy := self.drift_fn.guarded(pilot.x).energy) is None:
             return draws
-        stranded = stranded_chains(draws, energy[pilot.alive])
-        if not (stranded.any() and is_deterministic(pilot)):
+        earlier = pilot.x.index_put((pilot.alive,), draws.positions[0])
+        before = self.drift_fn.guarded(earlier).energy
+        assert before is not None
+        stranded = stranded_chains(draws, before[pilot.alive], energy[pilot.alive])
+        if not stranded.any():
             return draws
         pilot.restart(donors_for(stranded, pilot.alive))
         return draws.of_chains(~stranded)
@@ -161,24 +232,47 @@ class Warmup:
             self.state,
             position=self.layout.unflatten(x),
             step=self.state.step + pilot.steps_taken,
-            step_size=self._tuned_step(draws) if settings.step_size == "auto" else None,
+            step_size=self._tuned_step(self.equilibrium.centred(draws))
+            if settings.step_size == "auto"
+            else None,
             preconditioner=self.matrix if self.form else None,
             aux=(),
+            learnt=None,
             restarts=pilot.restarts,
         )
         audit(settings, pilot, draws, self.note)
-        probe = BulkProbe(pilot, draws, pilot.x)
-        state = self._with_region(state, probe, all_steps)
-        tuner = Tuner(settings, self.backend, self.raises, self.progress)
+        probe = BulkProbe(pilot, draws, pilot.x, keeps_rows=True)
+        state = self._with_region(self._stable_in_cores(state, probe), probe, all_steps)
+        tuner = Tuner(
+            settings,
+            self.backend,
+            self.raises,
+            self.progress,
+            self.equilibrium.centred,
+            self._walled,
+        )
         if state.step_size is not None and self.scheme.has_trajectories:
-            state, draws = tuner.tune_trajectories(state, draws, self.length)
+            state, draws = self._with_trajectories(tuner, state, draws)
         elif state.step_size is not None and self.scheme.target_acceptance:
             state = self._with_region(tuner.tune_step(state, self.length), probe, all_steps)
-        self._check_equilibrium(draws, settings.geometry(state, x), probe)
+        self.equilibrium.check(draws, settings.geometry(state, x), probe, self.note, self.is_random)
         region = settings.region_in(state)
         if isinstance(region, GrowthBound):
             BoundKernel(settings, state, self.drift_fn).check_growth_bound()
         return state if region is None else settings.projected(state, region)
+
+    def _with_trajectories(
+        self, tuner: Tuner, state: ChainState, draws: PilotDraws
+    ) -> tuple[ChainState, PilotDraws]:
+        for again in range(1 + _EXTRA_TUNINGS * self.extends):
+            before = state.step
+            state, draws = tuner.tune_trajectories(state, draws, self.length)
+            found = self.equilibrium.of_trajectories(draws, state)
+            extra = self.outcome.extra_steps + (state.step - before if again else 0)
+            self._record(found, extra)
+            if not (found.unsettled or found.slow):
+                break
+        return state, draws
 
     def doomed_state(self) -> ChainState:
         """With no finite drift to learn from, any settings will do: the first step fails."""
@@ -187,20 +281,41 @@ class Warmup:
 
     def _tuned_step(self, draws: PilotDraws) -> float:
         geometry = self.pilot.geometry
-        stiffness = estimators.stiffness(draws, geometry, settled=True)
+        if not self.scheme.weak_order:  # With no bias to fear, a stray is no reason for caution.
+            draws = estimators.without_strays(draws)
+        stiffness = self._stiffness(draws, settled=True)
         floor = 0.0 if self._support_step() == LARGEST_STEP else 0.1 / self._support_step()
         if not 0 < max(stiffness, floor) < math.inf or (
             not floor and self.pilot.size[self.pilot.alive].median() >= LARGEST_STEP / 10
         ):
             raise ValueError(
                 'step_size="auto" found no scale: the chains spread or ran off without limit in '
-                "warm-up, so the target looks improper (flat, or unbounded below). Add a confining "
-                "term to the energy, or give Box(low, high, support=True)."
+                "warm-up, so the target looks improper (flat, or unbounded below). "
+                + fix_for(Cause.RUNAWAY, self.settings)
             )
         step = self.scheme.step_size_for(
             self.settings.tolerance, max(stiffness, floor), estimators.drift_size(draws, geometry)
         )
+        if self.scheme.weak_order and (noise := self._gradient_noise()):
+            settings = self.settings
+            step = min(
+                step, self.scheme.step_size_under(noise, settings.tolerance, settings.constants)
+            )
         return min(step, 1.0) if isinstance(self.settings.truncation, GrowthBound) else step
+
+    def _stable_in_cores(self, state: ChainState, probe: BulkProbe) -> ChainState:
+        """No region helps with a steep place inside the bulk, so the step itself must bear it."""
+        scheme, step = self.scheme, state.step_size
+        if step is None or not scheme.weak_order or self.is_random:
+            return state
+        steepest = scheme.region_caution * probe.steepest_curvature(scheme.euler_step(step))
+        if scheme.euler_step(step) * steepest <= STABLE_H_LAMBDA:
+            return state
+        # A run lasts longer than the pilot, and meets steeper places.
+        aim = max(STABLE_H_LAMBDA / 4 / steepest, scheme.euler_step(step) / _LARGEST_CORE_CUT)
+        while scheme.euler_step(step) > aim:
+            step /= math.sqrt(2)
+        return dataclasses.replace(state, step_size=step)
 
     def _with_region(self, state: ChainState, probe: BulkProbe, all_steps: range) -> ChainState:
         settings, scheme = self.settings, self.scheme
@@ -217,30 +332,6 @@ class Warmup:
             probe.check_step(scheme, step, self.note)
         tuned = None if state.step_size is None else step
         return dataclasses.replace(state, step_size=tuned, region=region, region_step=step)
-
-    def _check_equilibrium(self, draws: PilotDraws, geometry: Geometry, probe: BulkProbe) -> None:
-        if self.pilot.touched or self.settings.has_support or probe.meets_a_wall():
-            return  # A boundary does part of the confining, which these checks do not count.
-        if (heavy := probe.heavy_tailed_coordinate()) is not None:
-            self.note(
-                f"The target is heavy-tailed or improper in {self.layout.name_coordinate(heavy)}: "
-                "far out, the drift fades like 1/|x| or faster. Langevin chains reach such tails "
-                "very slowly, so variances come out too small. Trust central quantiles only, or "
-                "sample a variable with lighter tails, such as asinh(x).",
-                ConvergenceWarning,
-            )
-        elif unsettled := estimators.least_settled(draws, geometry):
-            learnt = (
-                ', or use preconditioner="auto"'
-                if self.settings.has_potential and not self.form
-                else ""
-            )
-            self.note(
-                f"Warm-up did not reach equilibrium: {self.layout.name_coordinate(unsettled[0])} "
-                f"shows {max(unsettled[1], 0):.0%} of the spread that its drift calls for. The "
-                f"target is badly scaled, far away or improper. Raise warmup_steps{learnt}.",
-                ConvergenceWarning,
-            )
 
     def _temperature(self) -> torch.Tensor:
         step = self.state.step + self.pilot.steps_taken

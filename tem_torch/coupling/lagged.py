@@ -15,6 +15,7 @@ import torch
 from tem_torch._util.checks import positive_number, whole_number
 from tem_torch._util.memory import require_room
 from tem_torch.backends.choice import Backend, Compile, Job
+from tem_torch.convergence.halves import mean_and_stderr
 from tem_torch.coupling.mixed import MixedCoupling, meeting_times, steps_apart, with_partners
 from tem_torch.coupling.scheme import paired
 from tem_torch.drift import Function
@@ -22,7 +23,6 @@ from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.layout import Position, tensors_of
 from tem_torch.noise import resolve_seed
-from tem_torch.results.convergence import mean_and_stderr
 from tem_torch.results.report import make_report
 from tem_torch.runtime.loop import Runner
 from tem_torch.sampling.resolve import FlatObserver, require_constant, resolve_kernel

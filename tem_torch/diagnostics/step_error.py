@@ -11,13 +11,13 @@ import torch
 
 from tem_torch._util.checks import positive_number, whole_number
 from tem_torch.backends.choice import Backend, Compile, Job
+from tem_torch.convergence.halves import is_trend, mean_and_stderr
 from tem_torch.diagnostics.brownian import SharedPath
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
 from tem_torch.layout import Position
 from tem_torch.noise import resolve_seed
-from tem_torch.results.convergence import is_trend, mean_and_stderr
 from tem_torch.results.report import make_report
 from tem_torch.sampling.resolve import (
     FlatObserver,

@@ -65,6 +65,10 @@ class BAOABScheme(Scheme):
     def step_size_for(self, tolerance: float, stiffness: float, drift_size: float) -> float:
         return math.sqrt(second_order_step(tolerance, stiffness))
 
+    def step_size_under(self, noise: float, tolerance: float, constants: tuple[Any, ...]) -> float:
+        (friction,) = constants  # Only friction carries the heat away.
+        return float(friction) * super().step_size_under(noise, tolerance, constants)
+
     def euler_step(self, step_size: float) -> float:
         return step_size**2 / 2
 

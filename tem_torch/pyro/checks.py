@@ -4,9 +4,9 @@ import math
 
 import torch
 
+from tem_torch.convergence.halves import Halves
 from tem_torch.errors import name_chains
 from tem_torch.layout import Layout
-from tem_torch.results.convergence import Halves
 from tem_torch.sampling.sample import Run
 
 _FEWEST_DRAWS = 20

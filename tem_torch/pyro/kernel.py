@@ -14,9 +14,9 @@ from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.kernels.tem import TEM
 from tem_torch.layout import describe_shape
+from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
 from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
-from tem_torch.pyro.warmup import check_settings, make_kernel, warm_up
 from tem_torch.sampling.sample import sample
 from tem_torch.state import ChainState
 
@@ -159,10 +159,16 @@ class _Chain:
         steps = self.warmup_left * (self.thin if isinstance(self.thin, int) else 1)
         if steps and settings_of(self.kernel).unlearnt(state):
             steps = max(steps, _STEPS_A_LEARNING_ITERATION * self.warmup_left, DEFAULT_WARMUP)
-        state, self.thin = warm_up(
-            self.kernel, state, steps, self.thin, progress=False, compile="auto"
-        )
-        return state
+        if not steps:
+            settings_of(self.kernel).require_learnt(state)
+            self.thin = thinning(self.kernel, self.thin, 0)
+            return state
+        # A run ends with a draw, which here is the last of the warm-up.
+        thin = thinning(self.kernel, self.thin, steps)
+        steps -= thin if isinstance(thin, int) else 0
+        run = sample(self.kernel, state, warmup_steps=steps, thin=thin, progress=False)
+        self.thin = run.report.thin
+        return run.state
 
     def _next_block(self, state: ChainState) -> list[Sites]:
         """The next draws, last first."""

@@ -13,15 +13,15 @@ from tem_torch.adaptation.warmup import DEFAULT_WARMUP
 from tem_torch.backends.choice import Compile
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, warn
-from tem_torch.kernels.base import Kernel
+from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.kernels.mala import MALA
 from tem_torch.kernels.malt import MALT
 from tem_torch.layout import describe_shape, map_position, tensors_of
 from tem_torch.noise import resolve_seed
 from tem_torch.pyro.checks import find_faults
+from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
 from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
-from tem_torch.pyro.warmup import check_settings, make_kernel, warm_up
 from tem_torch.sampling.sample import Run, sample
 from tem_torch.state import ChainState
 
@@ -58,7 +58,8 @@ def sample_posterior(
             MALA's.
         num_chains: how many chains to run; a state brings its own number.
         num_samples: draws a chain.
-        warmup_steps: "auto" is 2000, or 0 when carrying on from a state.
+        warmup_steps: "auto" is 2000, and more while the chains have not reached equilibrium; it
+            is 0 when carrying on from a state.
         thin: steps a draw. "auto" is up to 32, from how fast the chains move at the end of
             warm-up; it is 1 if `step_size` is given or there is no warm-up.
         seed: decides the starts and the noise. Without one, torch's global generator does.
@@ -78,9 +79,9 @@ def sample_posterior(
     check_settings(kernel, thin, kernel_arguments)
     whole_number("num_samples", num_samples, 1)
     chains = len(resumed.nonfinite) if resumed else whole_number("num_chains", num_chains, 1)
-    if warmup_steps == "auto":
-        warmup_steps = 0 if resumed else DEFAULT_WARMUP
-    warmup_steps = whole_number("warmup_steps", warmup_steps, 0)
+    planned = 0 if resumed else DEFAULT_WARMUP
+    if warmup_steps != "auto":
+        planned = whole_number("warmup_steps", warmup_steps, 0)
     seed = resumed.seed if resumed and seed is None else resolve_seed(seed)
 
     # Pyro draws from the global generators.
@@ -92,19 +93,26 @@ def sample_posterior(
         sampler = make_kernel(kernel, posterior, kernel_arguments)
         state = dataclasses.replace(resumed, seed=seed) if resumed else sampler.init(start, seed)
         with posterior.traced(start) as how:
-            evaluations = chains * (warmup_steps + num_samples)
+            evaluations = chains * (planned + num_samples)
             if not posterior.batched and evaluations >= _MINUTES_OF_EVALUATIONS:
                 warn(
                     f"This will be slow, with at least {evaluations:,} calls of the model, because "
                     f"{how}. Lower num_chains, or use torch.where in place of a branch on a latent."
                 )
-            state, every = warm_up(sampler, state, warmup_steps, thin, progress, compile)
+            if resumed or not settings_of(sampler).unlearnt(state):
+                warmup_steps = planned
             run = sample(
-                sampler, state, num_samples, thin=every, compile=compile, progress=progress
+                sampler,
+                state,
+                num_samples,
+                warmup_steps=warmup_steps,
+                thin=thinning(sampler, thin, warmup_steps),
+                compile=compile,
+                progress=progress,
             )
             posterior.require_unchanged()
         samples = _constrained(run.samples, posterior)
-    faults = find_faults(run, every)
+    faults = find_faults(run, run.report.thin)
     for message in faults:
         warn(message, ConvergenceWarning)
     warnings = (*run.report.warnings, *faults)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 
 from tem_torch.backends.choice import Backend
+from tem_torch.convergence.advice import fix_for
+from tem_torch.convergence.faults import Cause
 from tem_torch.errors import ConvergenceWarning, Finding, TruncationWarning, name_chains, warn
 from tem_torch.layout import has_values
 from tem_torch.runtime.loop import RunnerResult
@@ -17,6 +19,7 @@ from tem_torch.scheme.stats import CONTACT_STATS
 _MASS_THAT_MATTERS = 1e-3
 _CONTACTS_TO_TELL = 10
 _STEPS_TO_TELL = 100
+_STUCK = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,9 @@ class Report:
         compiler: "native" or "inductor"; None for an eager run.
         restarts: how many times warm-up restarted a chain that was stranded where the target has
             next to no mass.
+        warmup_steps: how many steps the warm-up took.
+        thin: steps per draw.
+        odd_chains: the chains that the warnings single out.
     """
 
     truncated_fraction: torch.Tensor
@@ -47,6 +53,9 @@ class Report:
     warnings: tuple[str, ...]
     compiler: str | None = None
     restarts: int = 0
+    warmup_steps: int = 0
+    thin: int = 1
+    odd_chains: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         detail = self.compiler or self.backend_reason
@@ -58,10 +67,14 @@ class Report:
             "truncated": f"{self.truncated_fraction.mean():.3%} of steps",
             "non-finite": failed,
         }
+        if self.warmup_steps:
+            rows["warm-up"] = f"{self.warmup_steps} steps"
         if self.acceptance_rate is not None:
             rows["accepted"] = f"{self.acceptance_rate.mean():.1%} of proposals"
         if self.restarts:
             rows["restarted"] = f"{self.restarts} times in warm-up, from basins of negligible mass"
+        if self.odd_chains:
+            rows["odd ones"] = name_chains(self.odd_chains)
         lines = [f"{name:<11} {value}" for name, value in rows.items()]
         return "\n".join([*lines, *(f"warning     {text}" for text in self.warnings)])
 
@@ -77,14 +90,14 @@ def make_report(
     bound, stats, finite = result.bound, result.carry.stats, ~result.state.nonfinite
     taken = result.carry.failures().clamp(1, steps).to(bound.start.dtype)
     truncated = torch.zeros_like(taken) if stats.truncated is None else stats.truncated / taken
-    cut_mass, acceptance, found = 0.0, None, []
+    cut_mass, acceptance, found, odd = 0.0, None, list[Finding](), list[int]()
     if stats.accepted is not None:
         acceptance = stats.accepted / taken
     if has_values(finite) and finite.any():
         if acceptance is not None:
-            found += _check_proposals(result, acceptance, steps)
+            found, odd = _check_proposals(result, acceptance, steps)
         elif truncated.any():
-            cut_mass, found = _check_region(result, steps)
+            cut_mass, found, odd = _check_region(result, steps)
         found += _check_walls(result) + _check_rounding(result)
     for category, message in (found := found + findings):
         warn(message, category)
@@ -99,10 +112,18 @@ def make_report(
         tuple(message for _, message in (*given, *found)),
         backend.compiler,
         result.state.restarts,
+        odd_chains=tuple(odd),
     )
 
 
-def _check_region(result: RunnerResult, steps: int) -> tuple[float, list[Finding]]:
+def is_frozen(result: RunnerResult, steps: int) -> bool:
+    """Whether the report will say that the chains cannot move at all."""
+    accepted = result.carry.stats.accepted
+    stuck = accepted is not None and steps >= _STEPS_TO_TELL and accepted.max() < _STUCK * steps
+    return bool(stuck or _check_rounding(result))
+
+
+def _check_region(result: RunnerResult, steps: int) -> tuple[float, list[Finding], list[int]]:
     """Estimate the mass cut off, as the boundary's mean push over the drift's mean pull there.
 
     The push a step is `h·γ·p/2`, for a density `p` at the boundary and noise `γ` across it. Beyond
@@ -123,39 +144,35 @@ def _check_region(result: RunnerResult, steps: int) -> tuple[float, list[Finding
     if not pull > 0 and contacts[free].sum() >= _CONTACTS_TO_TELL:
         mass = math.inf
 
-    bound = result.bound
-    if bound.settings.truncation == "auto":
-        advice = "Lower step_size, which widens the automatic region, or use a preconditioner."
-    else:
-        advice = 'Widen the region, or use truncation="auto".'
-    support = " If the target itself ends there, give Box(low, high, support=True)."
+    advice = f"{fix_for(Cause.CUT_OFF, result.bound.settings)} It is {result.bound.region}."
     if held.any():
         share = contacts[held].sum() / (steps * held.sum())
         verb, verdict = ("holds", "wrong") if share > 0.1 else ("keeps turning back", "biased")
         message = (
-            f"{bound.region} {verb} {name_chains(held)} at its boundary, on {share:.1%} of "
-            f"steps, so the samples are {verdict}. Either the target has mass beyond it, or the "
-            f"step overshoots there, which a smaller step_size cures. {advice}{support}"
+            f"The region {verb} {name_chains(held)} at its boundary, on {share:.1%} of steps, so "
+            f"the samples are {verdict}. Either the target has mass beyond it, or the step "
+            f"overshoots there, which a smaller step_size cures. {advice}"
         )
-        return math.inf, [(TruncationWarning, message)]
+        return math.inf, [(TruncationWarning, message)], held.nonzero()[:, 0].tolist()
     if mass <= _MASS_THAT_MATTERS:
-        return mass, []
+        return mass, [], []
     amount = f"about {mass / (1 + mass):.2%}" if mass < 1 else "much"
     message = (
-        f"{bound.region} cuts off {amount} of the target's mass, or the step overshoots near "
-        f"its boundary, so the samples are biased. {advice}{support}"
+        f"The region cuts off {amount} of the target's mass, or the step overshoots near its "
+        f"boundary, so the samples are biased. {advice}"
     )
-    return mass, [(TruncationWarning, message)]
+    return mass, [(TruncationWarning, message)], []
 
 
-def _check_proposals(result: RunnerResult, acceptance: torch.Tensor, steps: int) -> list[Finding]:
+def _check_proposals(
+    result: RunnerResult, acceptance: torch.Tensor, steps: int
+) -> tuple[list[Finding], list[int]]:
     finite, found = ~result.state.nonfinite, list[Finding]()
-    stuck = finite & (acceptance < 0.01)
-    if stuck.any() and (steps >= _STEPS_TO_TELL or (steps >= 20 and stuck.equal(finite))):
-        message = (
-            f"Stuck: {name_chains(stuck)} accepted under 1% of proposals. Lower step_size, or use "
-            'step_size="auto" with a preconditioner.'
-        )
+    stuck = finite & (acceptance < _STUCK)
+    stuck &= steps >= _STEPS_TO_TELL or (steps >= 20 and stuck.equal(finite))
+    if stuck.any():
+        advice = fix_for(Cause.STUCK, result.bound.settings)
+        message = f"Stuck: {name_chains(stuck)} accepted under 1% of proposals. {advice}"
         found.append((ConvergenceWarning, message))
     counted = result.carry.stats.undefined
     if counted is not None and (undefined := int(counted[finite].sum())):
@@ -165,7 +182,7 @@ def _check_proposals(result: RunnerResult, acceptance: torch.Tensor, steps: int)
             "Box(low, high, support=True)."
         )
         found.append((RuntimeWarning, message))
-    return found
+    return found, stuck.nonzero()[:, 0].tolist()
 
 
 def _check_walls(result: RunnerResult) -> list[Finding]:
@@ -183,7 +200,8 @@ def _check_rounding(result: RunnerResult) -> list[Finding]:
     bound, state = result.bound, result.state
     x, finite = bound.layout.flatten(state.position), ~state.nonfinite
     eps, params = torch.finfo(x.dtype).eps, bound.schedule.params_at(state.step - 1)
-    noise = bound.context.geometry.spread(params.noise_scale)
+    diffused = 2 * params.temperature * bound.scheme.euler_step(params.size.item())
+    noise = bound.context.geometry.spread(diffused.sqrt())
     advice = "Use float64, or shift and scale the problem."
     # Rounding to a grid of spacing eps·|x| adds about 2% to the noise's variance at this point.
     swamped = ((2 * eps * x.abs() > noise) & (noise > 0)).any(-1) & finite

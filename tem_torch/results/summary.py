@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
+from tem_torch.convergence.halves import Halves
 from tem_torch.errors import ConvergenceWarning, name_chains, warn
 from tem_torch.layout import Layout, Position, map_position
-from tem_torch.results.convergence import Halves
 
 _FEWEST_DRAWS = 4
 _ELEMENTS_AT_ONCE = 2**22

@@ -8,6 +8,7 @@ the decisions that one process would take, and ranks can never disagree about th
 import atexit
 import contextlib
 import copy
+import dataclasses
 import os
 import pickle
 from collections.abc import Callable, Iterator
@@ -84,7 +85,9 @@ class Sharded(SingleProcess):
     def own_part(self, bound: BoundKernel) -> BoundKernel:
         """`bound` for this rank's rows. Its drift must be this rank's already."""
         state = bound.state.map_batches(self._own)
-        own = BoundKernel(bound.settings, state, bound.drift_fn, first_chain=self.rows.start)
+        region = bound.region and bound.region.of_rows(self.rows)
+        settings = dataclasses.replace(bound.settings, truncation=region)
+        own = BoundKernel(settings, state, bound.drift_fn, first_chain=self.rows.start)
         own.schedule = copy.copy(bound.schedule)
         own.schedule.rows = self.rows
         return own

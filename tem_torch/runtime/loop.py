@@ -41,6 +41,14 @@ class Saver(Protocol):
     def save(self, result: RunnerResult) -> None: ...
 
 
+class Onlooker(Protocol):
+    """`look` takes the first step off `due`, and is given the carry there."""
+
+    due: list[int]
+
+    def look(self, carry: Carry) -> None: ...
+
+
 class Runner:
     """Moves the chains of `bound` on. `carry` is this rank's, after `step` steps.
 
@@ -56,9 +64,10 @@ class Runner:
         raises: bool = True,
         group: SingleProcess = SingleProcess(),  # noqa: B008  It has no state.
         progress: Callable[[int], object] = lambda _steps: None,
+        onlooker: Onlooker | None = None,
     ) -> None:
         self.bound, self.backend, self.raises = bound, backend, raises
-        self.group, self.progress = group, progress
+        self.group, self.progress, self._onlooker = group, progress, onlooker
         with group.together():
             self._own = own = group.own_part(bound)
             self._watch = watch or Watch(Observer("", None, own.layout, own.state.position))
@@ -119,7 +128,8 @@ class Runner:
             longest = power_of_two(thin * max(1, _KEPT_AT_ONCE // size))
         while self.step < stop:
             length = min(self.stepper.chunk, longest) if sink else self.stepper.chunk
-            steps = next(_aligned(range(self.step, stop), length))
+            due = self._onlooker.due[:1] if self._onlooker else []
+            steps = next(_aligned(range(self.step, min([stop, *due])), length))
             first_kept = steps.start + (end - 1 - steps.start) % thin
             keep = range(first_kept, steps.stop, thin) if sink else range(0)
             try:
@@ -132,6 +142,8 @@ class Runner:
             if sink and kept:
                 sink(*kept)
             del kept
+            if self._onlooker and self.step in due:
+                self._onlooker.look(self.carry)
             self.progress(len(steps))
 
     def _result(self, step: int, carry: Carry) -> RunnerResult:

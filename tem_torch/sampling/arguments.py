@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from tem_torch._util.checks import whole_number
+from tem_torch.adaptation.thinning import AutoThin
 from tem_torch.adaptation.warmup import DEFAULT_WARMUP, SHORTEST_WARMUP
 from tem_torch.errors import name_chains
 from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
@@ -15,20 +16,35 @@ from tem_torch.state import ChainState
 
 
 def start_of(
-    kernel: Kernel, init: Any, warmup_steps: int | str, seed: int | None, nonfinite: str
+    kernel: Kernel,
+    init: Any,
+    warmup_steps: int | str,
+    thin: int | AutoThin,
+    seed: int | None,
+    nonfinite: str,
 ) -> tuple[ChainState, int]:
-    """The first state, and the length of the warm-up."""
+    """The first state, and the length of the warm-up unless it is extended."""
     settings = settings_of(checked_kernel(kernel))
     if nonfinite not in ("raise", "flag"):
         raise ValueError(f'nonfinite must be "raise" or "flag", got {nonfinite!r}.')
     state = _first_state(kernel, init, seed, nonfinite)
-    warmup = _warmup_length(settings, state, warmup_steps)
+    warmup = _warmup_length(settings, state, warmup_steps, isinstance(thin, AutoThin))
     if warmup >= SHORTEST_WARMUP and (settings.step_size == "auto" or settings.learnt_form):
         # What a state has learnt may be for another energy, other arguments or another tolerance.
         state = dataclasses.replace(
             state, step_size=None, preconditioner=None, region=None, restarts=0
         )
     return state, warmup
+
+
+def checked_thin(thin: Any, kernel: Any) -> int | AutoThin:
+    if isinstance(thin, str) and thin == "auto":
+        thin = AutoThin()
+    if not isinstance(thin, AutoThin):
+        return whole_number("thin", thin, 1)
+    if callable(checked_kernel(kernel).step_size):
+        raise ValueError('thin="auto" needs a constant step_size, got a schedule. Give a number.')
+    return thin
 
 
 def require_agreement(group: SingleProcess, digests: dict[str, str]) -> None:
@@ -53,8 +69,10 @@ def _first_state(kernel: Kernel, init: Any, seed: int | None, nonfinite: str) ->
     return state if seed is None else dataclasses.replace(state, seed=resolve_seed(seed))
 
 
-def _warmup_length(settings: Settings, state: ChainState, warmup_steps: int | str) -> int:
-    unlearnt = settings.unlearnt(state)
+def _warmup_length(
+    settings: Settings, state: ChainState, warmup_steps: int | str, learns_thin: bool
+) -> int:
+    unlearnt = settings.unlearnt(state) + ['thin="auto"'] * learns_thin
     if isinstance(warmup_steps, str) and warmup_steps == "auto":
         return DEFAULT_WARMUP if unlearnt else 0
     length = whole_number("warmup_steps", warmup_steps, 0)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 
 from tem_torch._util import archive
-from tem_torch.adaptation.warmup import Snapshot
+from tem_torch.adaptation.warmup import Outcome, Snapshot
 from tem_torch.sampling.draws import Draws
 from tem_torch.sampling.fingerprint import signatures_match
 from tem_torch.scheme.stats import Stats
@@ -35,7 +35,10 @@ _STORED_STATS = {
 
 
 class Progress(NamedTuple):
-    """How far a run has got. `stats` and `failed_at` cover its steps after warm-up, if any."""
+    """How far a run has got. `stats` and `failed_at` cover its steps after warm-up, if any.
+
+    `thin` is the automatic one, once it is known, and `monitor` is an encoded `Monitor`.
+    """
 
     state: ChainState
     tuned: bool = False
@@ -43,6 +46,9 @@ class Progress(NamedTuple):
     stats: Stats = Stats()
     failed_at: torch.Tensor | None = None
     warnings: tuple[str, ...] = ()
+    outcome: Outcome = Outcome()
+    thin: int | None = None
+    monitor: dict[str, Any] | None = None
 
     def encode(self) -> dict[str, Any]:
         counts = {key: getattr(self.stats, name) for name, key in _STORED_STATS.items()}
@@ -52,6 +58,9 @@ class Progress(NamedTuple):
             "counts": {key: count for key, count in counts.items() if count is not None},
             "failed_at": self.failed_at,
             "warnings": self.warnings,
+            "outcome": tuple(self.outcome),
+            "thin": self.thin,
+            "monitor": self.monitor,
         }
         return {"state": encode_state(self.state), "run": run}
 
@@ -66,6 +75,9 @@ class Progress(NamedTuple):
             stats.map(lambda count: count.to(device)),
             None if run["failed_at"] is None else run["failed_at"].to(device),
             tuple(run["warnings"]),
+            Outcome(*run.get("outcome", ())),
+            run.get("thin"),
+            run.get("monitor"),
         )
 
 

@@ -3,20 +3,26 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 
 from tem_torch._util.archive import PathLike
+from tem_torch._util.isolation import borrowed_generators, safe_after_fork
 from tem_torch.adaptation.region.choose import with_region
-from tem_torch.adaptation.warmup import SHORTEST_WARMUP, Snapshot, Warmup
+from tem_torch.adaptation.thinning import AutoThin, steps_to_forget
+from tem_torch.adaptation.warmup import SHORTEST_WARMUP, Outcome, Snapshot, Warmup
 from tem_torch.backends.choice import Backend, Compile, Job, checked_compile
 from tem_torch.backends.stepper import Watch
+from tem_torch.convergence.evidence import Evidence
+from tem_torch.convergence.monitor import Monitor
+from tem_torch.convergence.symmetry import has_one_target
 from tem_torch.drift import DriftFn
 from tem_torch.errors import ConvergenceWarning, Finding, warn
 from tem_torch.kernels.base import Kernel, settings_of
-from tem_torch.layout import map_position
+from tem_torch.layout import has_values, map_position
+from tem_torch.results.report import Report, make_report
 from tem_torch.runtime.distributed import Sharded, SingleProcess
 from tem_torch.runtime.loop import Runner, RunnerResult, Sink
 from tem_torch.sampling import fingerprint
@@ -24,20 +30,24 @@ from tem_torch.sampling.arguments import require_agreement, start_of
 from tem_torch.sampling.checkpoint import Checkpoint, Progress
 from tem_torch.sampling.draws import Draws
 from tem_torch.sampling.progress import progress_bar
+from tem_torch.sampling.scrutiny import Kept, Scrutiny, Verdict
 from tem_torch.scheme.bound import BoundKernel, bound_drift
 from tem_torch.scheme.carry import NEVER_FAILED
 from tem_torch.scheme.observer import Observer
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 
+# What an automatic thinning is taken for, until it is known.
+_LIKELY_THIN = 8
+
 
 @contextlib.contextmanager
 def driving(
     kernel: Kernel,
     init: Any,
-    steps: int,
+    draws: int,
     *,
-    thin: int,
+    thin: int | AutoThin,
     warmup_steps: int | str,
     seed: int | None,
     args: Any,
@@ -48,15 +58,17 @@ def driving(
     distributed: bool,
 ) -> Iterator["Driver"]:
     """Check a call's arguments, and set up the context that its driver runs in."""
-    state, warmup = start_of(kernel, init, warmup_steps, seed, nonfinite)
+    state, warmup = start_of(kernel, init, warmup_steps, thin, seed, nonfinite)
+    steps = draws * (thin if isinstance(thin, int) else _LIKELY_THIN)
     settings, chains, total = settings_of(kernel), len(state.nonfinite), warmup + steps
-    all_steps = range(state.step, state.step + total)
+    planned = range(state.step, state.step + total)
     group = Sharded(chains, state.nonfinite.device) if distributed else SingleProcess()
     if distributed:
-        call = {"warmup_steps": warmup, "num_steps": steps, "thin": thin, "nonfinite": nonfinite}
-        require_agreement(
-            group, fingerprint.digests_of(kernel, state, all_steps, seed=seed, **call)
+        call = {"warmup_steps": warmup_steps, "num_steps": steps, "thin": thin}
+        digests = fingerprint.digests_of(
+            kernel, state, planned, seed=seed, nonfinite=nonfinite, **call
         )
+        require_agreement(group, digests)
         state = dataclasses.replace(state, seed=group.collect(state.seed)[0])
     with bound_drift(settings, state, args, chain_args) as drift_fn:
         own, elements = group.own_drift(drift_fn), chains * drift_fn.layout.size
@@ -69,9 +81,12 @@ def driving(
                 group=group,
                 raises=nonfinite == "raise",
                 update_bar=update,
-                all_steps=all_steps,
-                warmup_steps=warmup,
-                thin=thin,
+                planned=planned,
+                planned_warmup=warmup,
+                extends=isinstance(warmup_steps, str),
+                learns=bool(settings.unlearnt(state)),
+                draws=draws,
+                given_thin=thin,
                 reached=Progress(state),
             )
 
@@ -80,8 +95,9 @@ def driving(
 class Driver:
     """Learns the automatic settings, finishes the warm-up, then takes the steps that count.
 
-    `drift_fn` serves this rank's chains, and `whole_drift_fn` all. `reached` is where the last
-    stage, or a checkpoint, left the run.
+    `drift_fn` serves this rank's chains, and `whole_drift_fn` all. The `planned` steps grow if a
+    warm-up that `learns` a setting `extends` itself. `reached` is where the last stage, or a
+    checkpoint, left the run.
     """
 
     settings: Settings
@@ -91,26 +107,50 @@ class Driver:
     group: SingleProcess
     raises: bool
     update_bar: Callable[[int], object]
-    all_steps: range
-    warmup_steps: int
-    thin: int
+    planned: range
+    planned_warmup: int
+    extends: bool
+    learns: bool
+    draws: int
+    given_thin: int | AutoThin
     reached: Progress
     findings: list[Finding] = dataclasses.field(default_factory=list)
     checkpoint: Checkpoint | None = None
+    monitor: Monitor | None = None
 
     @property
     def state(self) -> ChainState:
         return self.reached.state
 
     @property
+    def warmup_steps(self) -> int:
+        return self.planned_warmup + self.reached.outcome.extra_steps
+
+    @property
     def warm(self) -> int:
         """The step at which warm-up ends."""
-        return self.all_steps.start + self.warmup_steps
+        return self.planned.start + self.warmup_steps
+
+    @property
+    def thin(self) -> int:
+        return self.given_thin if isinstance(self.given_thin, int) else self.reached.thin or 1
+
+    @property
+    def scrutiny(self) -> Scrutiny:
+        outcome = self.reached.outcome
+        return Scrutiny(
+            self.settings, self.learns, outcome, self.warmup_steps, self.draws, self.thin
+        )
+
+    @property
+    def comparable(self) -> bool:
+        """Whether comparing the chains means something."""
+        return self.settings.has_one_law(self.drift_fn) and has_values(self.state.nonfinite)
 
     @functools.cached_property
     def backend(self) -> Backend:
         """Chosen only once the output is known to fit, and any checkpoint has been read."""
-        group, job = self.group, Job(len(self.all_steps) * self.settings.gradients_per_step)
+        group, job = self.group, Job(len(self.planned) * self.settings.gradients_per_step)
         with group.together():
             backend = Backend.choose(self.compile, self.drift_fn, self.state, job, group.rows)
         if len(set(group.collect(backend.compiler))) > 1:
@@ -128,47 +168,124 @@ class Driver:
             start = map_position(lambda batch: batch[self.group.rows], self.state.position)
             return Observer(name, function, self.drift_fn.layout, start)
 
-    def run(self, observer: Observer, sink: Sink) -> RunnerResult:
-        if len(self.all_steps) >= NEVER_FAILED:
-            raise ValueError(
-                f"One call takes fewer than 2**31 steps, got {len(self.all_steps)}. Split the "
-                "run, and carry on from run.state."
-            )
+    def run(self, observer: Observer, sink: Sink, draws: int | None = None) -> RunnerResult:
+        """To the end, or at first only as far as so many `draws`."""
+        self.draws = draws or self.draws
+        _require_countable(len(self.planned))
         native = self.backend.compiler == "native"
         if not self.reached.tuned:
             tune = functools.partial(self._tune, native)
-            state, self.findings = self.group.lead(self.drift_fn, tune)
-            self.reached = Progress(state, tuned=True)
-            if self.checkpoint and state.step > self.all_steps.start:
+            state, outcome, self.findings = self.group.lead(self.drift_fn, tune)
+            self.reached = Progress(state, tuned=True, outcome=outcome)
+            if self.checkpoint and state.step > self.planned.start:
                 self._write(self.reached)
+        frozen = self.state.step
+        if isinstance(self.given_thin, AutoThin) and self.reached.thin is None:
+            self._learn_thin(self.given_thin)
+        self.monitor = self._monitor(frozen)
         if self.warm > self.state.step:
-            self.reached = Progress(self._advance(self.warm, observer).state, tuned=True)
-        result = self._advance(self.all_steps.stop, observer, sink)
+            self.reached = self.reached._replace(state=self._advance(self.warm, observer).state)
+        return self._draw(observer, sink)
+
+    def run_on(
+        self, result: RunnerResult, observer: Observer, sink: Sink, draws: int
+    ) -> RunnerResult:
+        """From the `result` of `run`, until there are so many `draws` in all."""
+        self.draws, carry = draws, result.carry
+        self.reached = self.reached._replace(
+            state=result.state, stats=carry.stats, failed_at=carry.failures()
+        )
+        if self.monitor:
+            self.monitor.extend(self.state.step, self.warm + draws * self.thin)
+        else:
+            self.monitor = self._monitor(self.warm)
+        return self._draw(observer, sink)
+
+    @safe_after_fork()
+    def verdict(self, result: RunnerResult, kept: Kept, values: Callable[[], Evidence]) -> Verdict:
+        if not self.comparable or result.state.nonfinite.all():
+            return Verdict()
+        verdict = self.scrutiny.verdict(result, self.monitor, kept, values, bool(self.findings))
+        if not verdict.findings:
+            return verdict
+        x = result.carry.position
+        with borrowed_generators():
+            one = self.group.lead(self.drift_fn, lambda drift_fn: has_one_target(drift_fn, x))
+        return verdict if one else Verdict()
+
+    def report(self, result: RunnerResult, verdict: Verdict, own: Sequence[Finding] = ()) -> Report:
+        """Give the warnings, with the caller's `own`."""
+        findings = [*own, *verdict.findings]
+        report = make_report(result, self.draws * self.thin, self.backend, findings, self.findings)
+        return dataclasses.replace(
+            report,
+            warmup_steps=self.warmup_steps,
+            thin=self.thin,
+            odd_chains=tuple(sorted({*report.odd_chains, *verdict.odd_chains})),
+        )
+
+    def _draw(self, observer: Observer, sink: Sink) -> RunnerResult:
+        _require_countable(self.draws * self.thin)
+        result = self._advance(self.warm + self.draws * self.thin, observer, sink)
         if self.checkpoint and result.state.step > self.state.step:
             self.save(result)
         return self._since_warm_up(result)
 
-    def _tune(self, native: bool, drift_fn: DriftFn) -> tuple[ChainState, list[Finding]]:
-        settings, state, note = self.settings, self.state, self.note
+    def _tune(self, native: bool, drift_fn: DriftFn) -> tuple[ChainState, Outcome, list[Finding]]:
+        settings, state, note, outcome = self.settings, self.state, self.note, Outcome()
         # Warm-up's many short stretches, each with new settings, would not repay Inductor.
         backend = self._native_for_all() if native else Backend(drift_fn)
         if settings.unlearnt(state):
-            state = Warmup(
+            state, outcome = Warmup(
                 settings,
                 backend,
                 state,
-                self.warmup_steps,
+                self.planned_warmup,
+                extends=self.extends,
                 raises=self.raises,
                 note=note,
                 progress=self.update_bar,
-            ).run(self.all_steps, self.reached.snapshot, self._offer)
-        elif self.warmup_steps >= SHORTEST_WARMUP:  # The region may be another target's.
+            ).run(self.planned, self.reached.snapshot, self._offer)
+        elif self.warmup_steps >= SHORTEST_WARMUP:
+            # The region may be another target's.
             state = dataclasses.replace(state, region=None)
         warming = self.warmup_steps > 0
         state = with_region(
-            settings, state, backend.drift_fn, self.all_steps, warming=warming, note=note
+            settings,
+            state,
+            backend.drift_fn,
+            self.planned,
+            warming=warming,
+            keeps_rows=True,
+            note=note,
         )
-        return state, self.findings
+        return state, outcome, self.findings
+
+    def _learn_thin(self, limits: AutoThin) -> None:
+        """In the middle of the warm-up that is left, so that the rest can still be watched."""
+        quarter, positions = (self.warm - self.state.step) // 4, self.observer("", None)
+        runner = self._runner(positions)
+        runner.advance_to(self.state.step + quarter)
+        needed = steps_to_forget(runner, self.warm - quarter)
+        needed /= 1 if self.backend.compiler else limits.eager_draws
+        thin = max(1, round(min(needed, limits.largest)))
+        self.reached = self.reached._replace(state=runner.result().state, thin=thin)
+
+    def _monitor(self, frozen: int) -> Monitor | None:
+        if not (self.comparable and self.scrutiny.watches):
+            return None
+        settings, x = self.settings, self.drift_fn.layout.flatten(self.state.position)
+        # With nothing automatic, the user's function is called once a step and never else.
+        evaluates = self.learns or "auto" in (settings.step_size, settings.truncation)
+        monitor = Monitor(settings, self.backend.drift_fn, self.group, len(x), evaluates)
+        if self.reached.monitor:
+            monitor.restore(self.reached.monitor, x.device)
+            return monitor
+        first, last = self.scrutiny.window(frozen, self.warm)
+        if last <= self.state.step:
+            return None
+        monitor.plan(max(first, self.state.step + 1), last, x)
+        return monitor
 
     def _native_for_all(self) -> Backend:
         """The leading rank alone is then faster than all ranks would be together."""
@@ -176,20 +293,25 @@ class Driver:
             return self.backend
         return Backend.choose("native", self.whole_drift_fn, self.state, Job(self.warmup_steps))
 
-    def _advance(self, end: int, observer: Observer, sink: Sink | None = None) -> RunnerResult:
+    def _runner(self, observer: Observer) -> Runner:
         with self.group.together():
             bound = BoundKernel(self.settings, self.state, self.backend.drift_fn)
-        if end == self.state.step:  # The checkpoint is that of a finished run.
-            carry = self.group.whole_carry(self.group.own_part(bound).begin())
-            return RunnerResult(self.state, carry, bound)
-        runner = Runner(
+        return Runner(
             bound,
             self.backend,
             watch=Watch(observer),
             raises=self.raises,
             group=self.group,
             progress=self.update_bar,
+            onlooker=self.monitor,
         )
+
+    def _advance(self, end: int, observer: Observer, sink: Sink | None = None) -> RunnerResult:
+        if end == self.state.step:  # The checkpoint is that of a finished run.
+            bound = BoundKernel(self.settings, self.state, self.backend.drift_fn)
+            carry = self.group.whole_carry(self.group.own_part(bound).begin())
+            return RunnerResult(self.state, carry, bound)
+        runner = self._runner(observer)
         runner.advance_to(end, thin=self.thin, sink=sink, saver=self if self.checkpoint else None)
         return runner.result()
 
@@ -227,7 +349,7 @@ class Driver:
         draws.restored(contents["draws"]["count"])
         if self.state.backend:  # It is kept, whatever was asked for, so that draws stay exact.
             self.compile = "auto"
-        self.update_bar(self.state.step - self.all_steps.start)
+        self.update_bar(self.state.step - self.planned.start)
         for message in self.reached.warnings:
             self.note(message, ConvergenceWarning)
 
@@ -235,7 +357,8 @@ class Driver:
         return self.checkpoint is not None and self.checkpoint.due()
 
     def save(self, result: RunnerResult) -> None:
-        progress = Progress(result.state, tuned=True)
+        monitor = self.monitor.encode() if self.monitor else None
+        progress = self.reached._replace(state=result.state, monitor=monitor)
         if result.state.step > self.warm:
             carry = self._since_warm_up(result).carry
             progress = progress._replace(stats=carry.stats, failed_at=carry.failures())
@@ -255,3 +378,11 @@ class Driver:
 
     def _encoded(self, progress: Progress) -> dict[str, Any]:
         return progress._replace(warnings=tuple(text for _, text in self.findings)).encode()
+
+
+def _require_countable(steps: int) -> None:
+    if steps >= NEVER_FAILED:
+        raise ValueError(
+            f"One call takes fewer than 2**31 steps, got {steps}. Split the run, and carry on "
+            "from run.state."
+        )

@@ -1,31 +1,24 @@
 """`estimate`: a running mean and its standard error, in constant memory."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import torch
-
-from tem_torch._util.checks import whole_number
+from tem_torch._util.checks import positive_number, whole_number
 from tem_torch._util.isolation import untraced
 from tem_torch.backends.choice import Compile
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.kernels.base import Kernel, filled_in
-from tem_torch.layout import Layout, Position, map_position, summing_dtype, tensors_of
-from tem_torch.results.convergence import DRAWS_TO_TELL, Halves, check_averages
-from tem_torch.results.report import Report, make_report
+from tem_torch.layout import Position
+from tem_torch.results.report import Report
 from tem_torch.results.summary import finite_chains
-from tem_torch.runtime.distributed import SingleProcess
 from tem_torch.sampling.driver import driving
-from tem_torch.scheme.observer import Observer
+from tem_torch.sampling.sums import Sums
 from tem_torch.state import ChainState
 
-# Independent chains give a standard error whatever the autocorrelation. Fewer than this are cut
-# into batches, and each batch into pieces that show whether the batches are long enough.
-_ENOUGH_CHAINS = 16
-_BATCHES = 32
-_PIECES = 4
+# Towards a `target_stderr`, the first stretch has this many draws, which is enough to cut into
+# pieces. Each later one ends at between these multiples of the draws so far.
+_FIRST_STRETCH, _LEAST_GROWTH, _MOST_GROWTH = 256, 1.5, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,64 +41,6 @@ class Estimate:
         return f"Estimate {self.mean} ± {self.stderr}\n{self.report}"
 
 
-class _Sums:
-    """Sums of the values over each piece of each chain, as (chains, pieces, values)."""
-
-    def __init__(self, observer: Observer, group: SingleProcess, chains: int, draws: int) -> None:
-        self.layout = Layout.of(observer.example)
-        like = tensors_of(observer.example)[0]
-        self.batched = chains < _ENOUGH_CHAINS
-        wanted = _PIECES * math.ceil(_BATCHES / chains) if self.batched else 2
-        self.pieces = min(wanted, draws)
-        self.edges = [draws * piece // self.pieces for piece in range(self.pieces + 1)]
-        dtype = summing_dtype(like.device)
-        self.sums = like.new_zeros(chains, self.pieces, self.layout.size, dtype=dtype)
-        self.squares = torch.zeros_like(self.sums[:, 0])
-        self.group = group
-        self.seen = self.piece = 0
-
-    def add(self, observed: Position) -> None:
-        values = self.layout.flatten(map_position(lambda each: each.to(self.sums), observed))
-        self.squares[self.group.rows] += values.square().sum(1)
-        while values.shape[1]:
-            taken = min(values.shape[1], self.edges[self.piece + 1] - self.seen)
-            self.sums[self.group.rows, self.piece] += values[:, :taken].sum(1)
-            values, self.seen = values[:, taken:], self.seen + taken
-            self.piece += self.seen == self.edges[self.piece + 1]
-
-    def result(self, finite: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, list[Finding]]:
-        self.group.fill_rows(self.sums)
-        sums = self.sums[finite]
-        mean = sums.sum((0, 1)) / (len(sums) * self.seen)
-        deviations = sums - sums.new_tensor(self.edges).diff()[:, None] * mean
-        batches = torch.cat([batch.sum(1) for batch in deviations.split(_PIECES, 1)])
-        variance = batches.square().sum(0) * len(batches) / (len(batches) - 1)
-        stderr = variance.sqrt() / (len(sums) * self.seen)
-        if len(batches) == 1:
-            stderr = torch.full_like(mean, math.inf)
-        neighbours = (deviations[:, 1:] * deviations[:, :-1]).sum((0, 1))
-        if not (self.batched and (neighbours > 0.6 * deviations.square().sum((0, 1))).any()):
-            return mean, stderr, []
-        message = (
-            "The run is too short for the autocorrelation of f, so stderr is too small. Raise "
-            f"num_steps, or run at least {_ENOUGH_CHAINS} chains."
-        )
-        return mean, stderr, [(ConvergenceWarning, message)]
-
-    def halves(self, finite: torch.Tensor) -> Halves:
-        """After `result`. The two halves of a chain are given the mean of their variances."""
-        self.group.fill_rows(self.squares)
-        middle = self.pieces // 2
-        sums = torch.stack([half.sum(1) for half in self.sums[finite].tensor_split([middle], 1)], 1)
-        lengths = sums.new_tensor([0, self.edges[middle], self.seen]).diff()[:, None]
-        means = sums / lengths
-        variances = (self.squares[finite] - (sums * means).sum(1)) / self.seen
-        return Halves(means, variances[:, None], self.seen // 2)
-
-    def name(self, column: int) -> str:
-        return self.layout.name_coordinate(column, "f")
-
-
 @untraced
 def estimate(
     kernel: Kernel,
@@ -113,6 +48,7 @@ def estimate(
     f: Function,
     num_steps: int,
     *,
+    target_stderr: float | None = None,
     warmup_steps: int | Literal["auto"] = "auto",
     thin: int = 1,
     seed: int | None = None,
@@ -125,7 +61,8 @@ def estimate(
 ) -> Estimate:
     """Average `f(x)` over the chains and over every `thin`-th of `num_steps` steps.
 
-    `num_steps` is rounded down to a multiple of `thin`.
+    `num_steps` is rounded down to a multiple of `thin`. With a `target_stderr`, the run stops once
+    every value's standard error is within it; `num_steps` is then the cap, and reaching it warns.
     `f` maps the batch to `(chains, ...)`, or to a dict of such tensors, and should have no side
     effects. The other arguments are those of `sample`.
     """
@@ -133,10 +70,12 @@ def estimate(
     draws = whole_number("num_steps", num_steps, thin) // thin
     if f is None:
         raise TypeError("f must be a function of x, got None.")
+    if target_stderr is not None:
+        target_stderr = positive_number("target_stderr", target_stderr)
     with driving(
         kernel,
         init,
-        draws * thin,
+        draws,
         thin=thin,
         warmup_steps=warmup_steps,
         seed=seed,
@@ -149,12 +88,37 @@ def estimate(
     ) as driver:
         chains = len(driver.state.nonfinite)
         observer = driver.observer("f", f)
-        sums = _Sums(observer, driver.group, chains, draws)
-        result = driver.run(observer, sums.add)
+        planned = draws if target_stderr is None else _within(_FIRST_STRETCH, draws)
+        sums = Sums(observer, driver.group, chains, planned)
+        result = driver.run(observer, sums.add, planned)
+        while target_stderr is not None and planned < draws and not result.state.nonfinite.all():
+            _, stderr, doubts = sums.result(~result.state.nonfinite)
+            needed = (stderr.max().item() / target_stderr) ** 2
+            if not (needed > 1 or doubts):
+                break
+            # A tenth more than the error calls for, since it is itself only an estimate.
+            growth = min(max(1.1 * needed, _LEAST_GROWTH), _MOST_GROWTH)
+            planned = _within(int(growth * planned), draws)
+            sums.extend(planned)
+            result = driver.run_on(result, observer, sums.add, planned)
         finite = finite_chains(result.state.nonfinite, "estimate")
         mean, stderr, findings = sums.result(finite)
-        if draws >= DRAWS_TO_TELL and driver.settings.has_one_law(driver.drift_fn):
-            findings += check_averages(sums.halves(finite), sums.name)
-        report = make_report(result, draws * thin, driver.backend, findings, driver.findings)
+        if target_stderr is not None and not stderr.max() <= target_stderr:
+            findings.append(_missed(stderr.max().item(), target_stderr, draws * thin))
+        verdict = driver.verdict(result, "averages", lambda: sums.evidence(finite))
+        report = driver.report(result, verdict, findings)
     values = [sums.layout.unflatten(each.to(result.bound.start)) for each in (mean, stderr)]
     return Estimate(values[0], values[1], result.state, filled_in(kernel, result.state), report)
+
+
+def _within(draws: int, cap: int) -> int:
+    """`draws`, or the `cap` if that would leave too short a stretch before it."""
+    return draws if _LEAST_GROWTH * draws <= cap else cap
+
+
+def _missed(stderr: float, target: float, steps: int) -> Finding:
+    factor = (stderr / target) ** 2
+    return ConvergenceWarning, (
+        f"The standard error is {stderr:.3g} after all {steps} steps, which misses "
+        f"target_stderr={target:g}. Raise num_steps or the chains about {factor:.2g}-fold."
+    )

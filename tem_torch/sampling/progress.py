@@ -20,4 +20,10 @@ def progress_bar(
 
     delay = 0 if progress else _BAR_DELAY_SECONDS
     with tqdm(total=steps, unit="step", delay=delay, leave=bool(progress)) as bar:
-        yield bar.update
+
+        def update(taken: int) -> None:
+            # An automatic warm-up or thinning can make a run longer than was planned.
+            bar.total = max(bar.total or 0, bar.n + taken)
+            bar.update(taken)
+
+        yield update

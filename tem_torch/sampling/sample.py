@@ -9,13 +9,14 @@ from tem_torch._util.archive import PathLike
 from tem_torch._util.checks import whole_number
 from tem_torch._util.isolation import untraced
 from tem_torch.backends.choice import Compile
+from tem_torch.convergence.evidence import of_draws
 from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel, filled_in
 from tem_torch.layout import Position, describe_shape, map_position
 from tem_torch.results.arviz import to_arviz
-from tem_torch.results.convergence import check_draws
-from tem_torch.results.report import Report, make_report
+from tem_torch.results.report import Report
 from tem_torch.results.summary import Summary, summarise
+from tem_torch.sampling.arguments import checked_thin
 from tem_torch.sampling.draws import Draws
 from tem_torch.sampling.driver import driving
 from tem_torch.sampling.fingerprint import digests_of
@@ -57,7 +58,7 @@ def sample(
     num_samples: int = 1,
     *,
     warmup_steps: int | Literal["auto"] = "auto",
-    thin: int = 1,
+    thin: int | Literal["auto"] = 1,
     seed: int | None = None,
     args: tuple[Any, ...] = (),
     chain_args: tuple[Any, ...] = (),
@@ -75,10 +76,10 @@ def sample(
         kernel: the scheme and its settings.
         init: `(chains, *event)`, a dict of such tensors, or a state to carry on from.
         num_samples: draws a chain.
-        warmup_steps: steps before the first that counts. "auto" is 2000 if a step size or a
-            preconditioner is still to be learnt, and otherwise 0. From 50, those that a state has
-            learnt are learnt again.
-        thin: steps a draw.
+        warmup_steps: steps before the first that counts. "auto" is 0 if there is nothing to
+            learn. Otherwise it is 2000, and up to 20,000 while the chains have not reached
+            equilibrium. From 50, the settings that a state has learnt are learnt again.
+        thin: steps per draw. "auto" makes draws nearly independent, and is at most 1000.
         seed: decides the noise. Without one, a state keeps its own, and a new start takes one
             from torch's global generator.
         args: passed to the potential or drift after `x` and `chain_args`.
@@ -94,12 +95,12 @@ def sample(
             same call, with the whole batch, and gets the whole result.
         samples_device: where the draws are kept; by default, where the chains run.
     """
-    count, thin = whole_number("num_samples", num_samples, 1), whole_number("thin", thin, 1)
+    count = whole_number("num_samples", num_samples, 1)
     with driving(
         kernel,
         init,
-        count * thin,
-        thin=thin,
+        count,
+        thin=checked_thin(thin, kernel),
         warmup_steps=warmup_steps,
         seed=seed,
         args=args,
@@ -117,10 +118,10 @@ def sample(
             digests = digests_of(
                 kernel,
                 start,
-                driver.all_steps,
+                driver.planned,
                 num_samples=count,
-                thin=thin,
-                warmup_steps=driver.warmup_steps,
+                thin=driver.given_thin,
+                warmup_steps=driver.planned_warmup,
                 args=args,
                 chain_args=chain_args,
                 nonfinite=nonfinite,
@@ -129,17 +130,15 @@ def sample(
                 ),
             )
             driver.keep_in(checkpoint, draws, digests, seed)
-        tuned = bool(driver.settings.unlearnt(start))
         del start
         result = driver.run(observer, draws.add)
         draws.exchange()
         if flags:
-            draws.blank(result.carry.failures() // thin)
-        failed = result.state.nonfinite
-        findings = (
-            check_draws(draws.samples, failed, tuned)
-            if driver.settings.has_one_law(driver.drift_fn)
-            else []
+            draws.blank(result.carry.failures() // driver.thin)
+        verdict = driver.verdict(
+            result,
+            "positions" if observe is None else "observations",
+            lambda: of_draws(draws.samples, ~result.state.nonfinite),
         )
-        report = make_report(result, count * thin, driver.backend, findings, driver.findings)
+        report = driver.report(result, verdict)
     return Run(draws.samples, result.state, filled_in(kernel, result.state), report)

@@ -79,6 +79,10 @@ class Scheme(abc.ABC):
         """
         return 2 * tolerance / (1 + tolerance) / stiffness
 
+    def step_size_under(self, noise: float, tolerance: float, constants: tuple[Any, ...]) -> float:
+        """The step at which a random force of the variance `noise` heats chains by `tolerance`."""
+        return 2 * tolerance / noise
+
     def euler_step(self, step_size: float) -> float:
         """The Euler step that is as stable as this scheme's `step_size`."""
         return step_size

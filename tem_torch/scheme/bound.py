@@ -10,7 +10,7 @@ import torch
 from tem_torch._util.isolation import plain_arguments, plain_torch, steady_layers
 from tem_torch.diffusion import Geometry, covariance_of, is_diagonal
 from tem_torch.drift import DriftFn
-from tem_torch.errors import DivergenceError, name_chains
+from tem_torch.errors import SIGN_ADVICE, DivergenceError, name_chains
 from tem_torch.layout import Layout, describe_shape, has_values, tensors_of
 from tem_torch.noise import MOST_SUBSTEPS, Noise, NoiseSource, Stream
 from tem_torch.scheme.carry import NEVER_FAILED, SKIPPED, Carry
@@ -21,6 +21,9 @@ from tem_torch.scheme.step import StepContext
 from tem_torch.state import ChainState
 from tem_torch.truncation.growth import GrowthBound
 from tem_torch.truncation.projections import BoxReflection, whole_space
+
+# A chain that fails this many times as far out as it started may have had nothing to hold it.
+_FAR = 1e6
 
 
 @contextlib.contextmanager
@@ -149,10 +152,11 @@ class BoundKernel:
             advice = 'Without a region the Euler step can blow up: use truncation="auto", or lower'
         else:
             advice = "Check that the energy and its gradient are finite there, or lower"
-        step = self.state.step + first
+        step, start = self.state.step + first, self.start[chains[0]].abs().max().item()
+        runaway = f" Did it run away? {SIGN_ADVICE}" if size > _FAR * (1 + start) else ""
         return DivergenceError(
             f"Step {step} gave a non-finite value in {name_chains(culprits)}, from a state whose "
-            f"largest coordinate is {size:.3g} in size. {advice} "
+            f"largest coordinate is {size:.3g} in size.{runaway} {advice} "
             f"step_size={step_size_at(self.schedule.step_size, step):g}. If the target has a "
             'bounded support, give Box(low, high, support=True) or use MALA. With nonfinite="flag" '
             "the other chains carry on. This error's .state is the last good state.",

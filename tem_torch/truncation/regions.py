@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -33,6 +33,10 @@ class Region(abc.ABC):
     @abc.abstractmethod
     def projection(self, layout: Layout, like: torch.Tensor) -> Projection:
         """The region as tensors, for flat batches like `like`."""
+
+    def of_rows(self, rows: slice) -> "Region":
+        """For some of the chains."""
+        return self
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
@@ -179,6 +183,25 @@ class WhitenedRegion(Region):
         if self.scale is not None:
             check_dimension("scale", self.scale, layout.size)
             noise_factor, whiten = self.scale.contiguous().to(like), inverse(self.scale).to(like)
-        center = _flat("center", self.center, layout, like)
+        center = self._center(layout, like)
         in_ball = (_flat("in_ball", self.in_ball, layout, like) != 0).to(like)
         return WhitenedProjection(center, noise_factor, whiten, _walls(self, layout, like), in_ball)
+
+    def _center(self, layout: Layout, like: torch.Tensor) -> torch.Tensor:
+        return _flat("center", self.center, layout, like)
+
+
+class RowwiseRegion(WhitenedRegion):
+    """One whose `center` is `(chains, d)`, for chains that each have a target of their own."""
+
+    def of_rows(self, rows: slice) -> Region:
+        return replace(self, center=self.center[rows])
+
+    def _center(self, layout: Layout, like: torch.Tensor) -> torch.Tensor:
+        if self.center.shape != like.shape:
+            raise ValueError(
+                f"This region was chosen for {len(self.center)} chains that each had a target of "
+                f'their own, but the batch has shape {tuple(like.shape)}. Use truncation="auto".'
+            )
+        center: torch.Tensor = self.center.to(like)
+        return center

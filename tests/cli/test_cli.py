@@ -71,7 +71,7 @@ def test_a_dict_is_saved_by_key_and_a_warning_is_printed(capsys):
         patch.setattr("warnings.filters", [])
         assert main(["sample", "model.py", "--out", "draws.npz"]) == 0
     assert np.load("draws.npz")["file"].shape == (3, 100)
-    assert capsys.readouterr().err.startswith("tem-torch: TruncationWarning: Ball(radius=1")
+    assert capsys.readouterr().err.startswith("tem-torch: TruncationWarning: The region holds")
 
 
 def test_a_checkpoint_is_taken_up_and_guards_its_settings(capsys):

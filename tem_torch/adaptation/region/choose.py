@@ -29,11 +29,13 @@ def with_region(
     steps: range,
     *,
     warming: bool = False,
+    keeps_rows: bool = False,
     note: Note = warn,
 ) -> ChainState:
     """`state` with a region that is stable for all of `steps`.
 
     Chains outside a new region are projected on it, or brought into the bulk when `warming`.
+    `BulkProbe` explains `keeps_rows`.
     """
     if settings.truncation != "auto":
         return state
@@ -50,7 +52,7 @@ def with_region(
         pilot.approach(temperature, largest, _LONGEST_APPROACH)
         draws = pilot.survey(temperature, largest, _SURVEY_STEPS)
         audit(settings, pilot, draws, note)
-        probe = BulkProbe(pilot, draws, x)
+        probe = BulkProbe(pilot, draws, x, keeps_rows)
         region, _ = probe.region(scheme, step_size)
         if scheme.weak_order:
             probe.check_step(scheme, step_size, note)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 
 from tem_torch.adaptation.region.scan import Scanner
-from tem_torch.truncation.regions import Ball, Box, Region, WhitenedRegion
+from tem_torch.truncation.regions import Ball, Box, Region, RowwiseRegion, WhitenedRegion
 
 _SPARSE_GROUPS = 16
 # Beyond this, evaluations are costly enough to make do with fewer groups.
@@ -123,6 +123,9 @@ def as_region(shape: Shape, center: torch.Tensor, scale: torch.Tensor | None) ->
     low, high = -shape.sides[0], shape.sides[1]
     if not (has_ball or has_walls):
         return Ball(math.inf)
+    if center.ndim == 2:  # One for each chain.
+        in_ball = tidy(shape.in_ball.to(center))
+        return RowwiseRegion(center, scale, tidy(low), tidy(high), shape.radius, in_ball)
     if not has_ball and (scale is None or scale.ndim < 2):
         stretch = 1 if scale is None else scale
         return Box(tidy(center + stretch * low), tidy(center + stretch * high))

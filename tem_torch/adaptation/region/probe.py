@@ -9,6 +9,7 @@ from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region import fit
 from tem_torch.adaptation.region.scan import Scanner
+from tem_torch.adaptation.sensitivity import curvature_at
 from tem_torch.diffusion import transform
 from tem_torch.errors import ConvergenceWarning, Note
 from tem_torch.scheme.base import STABLE_H_LAMBDA, Scheme
@@ -18,27 +19,50 @@ _RANDOM_CORNERS = 3
 _SCANNED_ELEMENTS = 2**20
 _MOST_DIRECTIONS = 32
 _SCANNED_RANGE = 2.0**36
+# An energy may be very slow at absurd points, as an ODE solver is. So probes go beyond this many
+# times the bulk's extent only while what they find there calls for it.
+_PLAUSIBLE_BULKS = 32
+# Distances, in medians of the bulk, at which a heavy tail must look heavy.
+_TAIL_DISTANCES = (16, 64, 256, 1e3, 3e4, 1e6)
 _STEEPEST_HEAVY_TAIL = 30
+# A centre with this many times the bulk's strongest force lies in a core, where particles meet.
+_CORE_FORCE = 1e3
+# Chains have targets of their own if one lies this many of their own sds from the rest.
+_SEPARATE_TARGETS = 10
 _SUSPECTS_TRIED = 16
 
 
 class BulkProbe:
-    """The bulk that a pilot has found, and the drift as seen from its centre."""
+    """The bulk that a pilot has found, and the drift as seen from its centre.
 
-    def __init__(self, pilot: Pilot, draws: PilotDraws, start: torch.Tensor) -> None:
+    If the caller `keeps_rows`, so that a chain's arguments stay its own, chains whose targets lie
+    far apart each get their own centre.
+    """
+
+    def __init__(
+        self, pilot: Pilot, draws: PilotDraws, start: torch.Tensor, keeps_rows: bool = False
+    ) -> None:
         self.pilot, self.geometry = pilot, pilot.geometry
         self.metric = self.geometry.metric
         self.scale = None if self.metric is None else self.geometry.noise_factor
-        points = draws.positions.flatten(0, 1)
-        self.center, base = self._choose_center(points)
+        if keeps_rows and _lie_apart(draws) and not pilot.has_one_target:
+            whole = draws.positions.shape[1] == len(pilot.x)
+            # A chain's last point is near enough to its centre, where there is no better.
+            self.center = draws.positions.median(0).values if whole else pilot.x.clone()
+            base, offsets = pilot.force_at(self.center), draws.positions
+            offsets = transform(self.metric, offsets - offsets.median(0).values)
+        else:
+            self.center, base = self._choose_center(draws)
+            offsets = self._offsets(draws.positions)
         rows = (pilot.alive & base.isfinite().all(-1)).nonzero()[:, 0]
         # A scan holds a dozen tensors with a row a direction, so a large state gets fewer rows.
-        affordable = max(1, len(rows) // 4, _SCANNED_ELEMENTS // len(self.center))
+        affordable = max(1, len(rows) // 4, _SCANNED_ELEMENTS // pilot.x.shape[1])
         self.rows = rows[: min(affordable, _MOST_DIRECTIONS)].clone()
         self.base = base[self.rows]
-        offsets = self._offsets(draws.positions)
-        distance = torch.linalg.vector_norm(offsets, dim=-1).median(0).values
-        self.bulk = offsets[:, distance <= 10 * distance.quantile(0.75)].flatten(0, 1)
+        distance = torch.linalg.vector_norm(offsets, dim=-1).median(0).values.nan_to_num()
+        self.bulk = offsets[:, distance / 10 <= distance.quantile(0.75)].flatten(0, 1)
+        strongest = torch.linalg.vector_norm(self._whitened_drift(draws.forces), dim=-1).argmax(0)
+        self._steep_points = draws.positions.take_along_dim(strongest[None, :, None], 0)[0]
         self.temperature = draws.temperature.median()
         self.farthest_start = self._offsets(start).abs().nan_to_num().max().item()
 
@@ -50,14 +74,26 @@ class BulkProbe:
         nearest = self._noise_length(euler_step)
         farthest = max(nearest * _SCANNED_RANGE, 4 * self.farthest_start)
         farthest = min(farthest, torch.finfo(self.center.dtype).max / 8)
+        extent = self.bulk.abs().max().item()
         scanner = Scanner(
-            lambda z: euler_step * self.response(z), len(self.rows), nearest, farthest
+            lambda z: euler_step * self.response(z),
+            len(self.rows),
+            nearest,
+            farthest,
+            bulk=2 * extent,
+            plausible=max(_PLAUSIBLE_BULKS * extent, 4 * self.farthest_start),
         )
         shape = fit.stable_shape(scanner, self.signs(), self.bulk)
         filled = fit.reach(shape, self.bulk).max().item()
         at_home = self.pilot.settled(self.temperature) & (self.pilot.size >= euler_step)
-        if filled > 2 or (fit.reach(shape, self._offsets(self.pilot.x[at_home])) > 2).any():
-            shape = fit.covering(shape, self._offsets(self.pilot.x[at_home]))
+        homes = self._offsets(self.pilot.x)[at_home]
+        if filled > 2 or (fit.reach(shape, homes) > 2).any():
+            shape = fit.covering(shape, homes)
+        is_open = shape.radius == math.inf and bool(shape.sides.isinf().all())
+        if is_open and not scheme.projects_state and self._has_cores(euler_step):
+            # Such a region only bounds moves, and here it cuts them to the noise's length.
+            radius = 4 * nearest * math.sqrt(shape.sides.shape[1])
+            shape = fit.Shape(shape.sides, torch.ones_like(shape.in_ball), radius)
         shape = fit.evened(shape, symmetric=not scheme.projects_state)
         return fit.as_region(shape, self.center, self.scale), filled
 
@@ -73,12 +109,7 @@ class BulkProbe:
         """Warn if the step is far too large for the bulk itself, where no region can help."""
         euler_step = scheme.euler_step(step_size)
         pilot, length = self.pilot, self._noise_length(euler_step)
-        direction = pilot.probe_noise(len(pilot.x))
-        for _ in range(8):  # Power iteration, for each chain's stiffest direction.
-            direction = torch.nn.functional.normalize(direction, dim=-1)
-            moved = pilot.x + transform(self.scale, length * direction)
-            change = self._whitened_drift(pilot.force_at(moved) - pilot.force) / length
-            curvature, direction = -(direction * change).sum(-1), change.nan_to_num(0, 0, 0)
+        curvature = curvature_at(pilot, pilot.x, pilot.force, length).restoring
         h_lambda = euler_step * curvature[pilot.alive].nanmedian().item()
         if h_lambda > STABLE_H_LAMBDA:
             trouble = "is unstable"
@@ -95,6 +126,19 @@ class BulkProbe:
             'step_size="auto".',
             ConvergenceWarning,
         )
+
+    def steepest_curvature(self, euler_step: float) -> float:
+        """The largest at the points where the pilot's chains have felt their strongest forces."""
+        pilot, seen = self.pilot, len(self._steep_points)
+        if seen != len(pilot.x) and not pilot.has_one_target:  # Rows would have the wrong targets.
+            return 0.0
+        x = torch.cat([self._steep_points, pilot.x[seen:]])
+        found = curvature_at(pilot, x, pilot.force_at(x), self._noise_length(euler_step) / 8)
+        return found.restoring[:seen].nan_to_num(0, 0, 0).max().item()
+
+    def _has_cores(self, euler_step: float) -> bool:
+        steepest = euler_step * self.steepest_curvature(euler_step)
+        return steepest > 4 * STABLE_H_LAMBDA and is_deterministic(self.pilot)
 
     def meets_a_wall(self) -> bool:
         """Whether the energy stops being finite just beyond the bulk."""
@@ -116,9 +160,13 @@ class BulkProbe:
         return None
 
     def _heavy_along(self, directions: torch.Tensor) -> torch.Tensor:
-        near, far = self._log_slopes(directions, 1e3), self._log_slopes(directions, 1e6)
-        # A lighter tail steepens a thousandfold or more between the two.
-        return (far < _STEEPEST_HEAVY_TAIL) & (far.abs() <= 10 * near.abs())
+        heavy, slopes = (directions != 0).any(0), []
+        for bulks_away in _TAIL_DISTANCES:
+            slopes.append(self._log_slopes(directions * heavy, bulks_away))
+            if not (heavy := heavy & (slopes[-1] < _STEEPEST_HEAVY_TAIL)).any():
+                return heavy
+        # A lighter tail steepens a thousandfold or more between these two.
+        return heavy & (slopes[-1].abs() <= 10 * slopes[-3].abs())
 
     def _log_slopes(self, directions: torch.Tensor, bulks_away: float) -> torch.Tensor:
         """`−∂ log p / ∂ log x` in each coordinate: the largest over these directions, both ways."""
@@ -133,7 +181,7 @@ class BulkProbe:
     def _force_at(self, offsets: torch.Tensor) -> torch.Tensor:
         """The batch keeps its size, which the energy may depend on."""
         rows = self.rows[: len(offsets)]
-        x = self.center.repeat(len(self.pilot.x), 1)
+        x = self.center.expand_as(self.pilot.x).clone()
         x[rows] += transform(self.scale, offsets)
         return self.pilot.force_at(x)[rows]
 
@@ -153,14 +201,21 @@ class BulkProbe:
         length = noise or math.sqrt(euler_step) / 100
         return max(length, transform(self.metric, rounding).abs().max().item())
 
-    def _choose_center(self, points: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    def _choose_center(self, draws: PilotDraws) -> tuple[torch.Tensor, torch.Tensor]:
         """The origin if the bulk surrounds it, else the bulk's median; and the force there."""
+        points, strongest = draws.positions.flatten(0, 1), _CORE_FORCE * draws.forces.abs().max()
         median, alive = points.median(0).values, self.pilot.alive
         spread = torch.linalg.vector_norm(transform(self.metric, points - median), dim=-1).median()
         surrounds = torch.linalg.vector_norm(transform(self.metric, median)) <= 2 * spread
         origin = [torch.zeros_like(median)] if surrounds else []
         for center in [*origin, median, self.pilot.x[alive][0]]:
             force = self.pilot.force_at(center.repeat(len(alive), 1))
-            if force[alive].isfinite().all(-1).float().mean() >= 0.5:
+            if (force[alive].abs() <= strongest).all(-1).float().mean() >= 0.5:
                 break
         return center, force
+
+
+def _lie_apart(draws: PilotDraws) -> bool:
+    means = draws.positions.mean(0)
+    own = (draws.positions - means).square().mean((0, 1)).sqrt()
+    return bool(((means - means.median(0).values).abs().amax(0) > _SEPARATE_TARGETS * own).any())

@@ -14,18 +14,25 @@ import torch
 # From the boundary, a step lands at most half as far out on the other side.
 _OVERSHOOT = 1.5
 _CLEARLY_UNSTABLE = 6.0
+_STILL_GROWING, _OUT_OF_REACH = 1.1, 100
 _RUNG = 4.0
 _BISECTIONS = 7
 
 
 @dataclass(frozen=True)
 class Scanner:
-    """`respond` maps at most `rows` offsets to `h·(b(centre + offset) − b(centre))`."""
+    """`respond` maps at most `rows` offsets to `h·(b(centre + offset) − b(centre))`.
+
+    A steep place within `bulk` of the centre, such as a particle's core, does not end a scan.
+    Beyond `plausible`, and out of the chains' reach, it goes on only while the ratio grows.
+    """
 
     respond: Callable[[torch.Tensor], torch.Tensor]
     rows: int
     nearest: float
     farthest: float
+    bulk: float
+    plausible: float
 
     def _ratio(self, directions: torch.Tensor, radius: torch.Tensor) -> torch.Tensor:
         ratio = self.respond(directions * radius).abs() / radius
@@ -36,16 +43,20 @@ class Scanner:
         stable = torch.zeros_like(directions)
         lowest = previous = torch.full_like(directions, math.inf)
         probed = directions != 0
-        limited = torch.zeros_like(probed)
-        radius = self.nearest
+        limited = climbed = torch.zeros_like(probed)
+        radius, tiny = self.nearest, torch.finfo(directions.dtype).tiny
         while radius <= self.farthest and (open_ := probed & ~limited).any():
             # A coordinate that has found its limit waits there, so as not to swamp the others.
-            ratio = self._ratio(directions, torch.where(limited, stable, radius))
+            ratio = self._ratio(directions, torch.where(open_, radius, stable.clamp_min(tiny)))
             lowest = torch.where(open_, torch.minimum(lowest, ratio), lowest)
             passed = open_ & ratio.isfinite() & (ratio <= _threshold(lowest))
             stable = torch.where(passed, radius, stable)
             growing = (ratio > _CLEARLY_UNSTABLE) & (ratio > 1.25 * previous)
-            limited = limited | (open_ & (growing | ratio.isinf()))
+            limited = limited | (open_ & (growing | ratio.isinf()) & (radius > self.bulk))
+            # `nearest` is a step's noise, so this is r·|b|/T, about twice the energy climbed.
+            climbed = climbed | (2 * ratio * (radius / self.nearest) ** 2 > _OUT_OF_REACH)
+            if radius > self.plausible:
+                probed = probed & (limited | ~climbed | (ratio > _STILL_GROWING * previous))
             previous, radius = ratio, radius * _RUNG
         if not limited.any():
             return torch.full_like(directions, math.inf)

@@ -18,6 +18,7 @@ from tem_torch.layout import Layout, tensors_of
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import Carry
 from tem_torch.scheme.observer import Observer
+from tem_torch.truncation.regions import RowwiseRegion
 
 # Python cannot act on Ctrl-C during a call, so one takes at most about this many instructions:
 # some hundredths of a second.
@@ -65,12 +66,17 @@ class NativeStepper:
         context, schedule = bound.context, bound.schedule
         fixed = context.geometry, context.projection, context.constants
         self._values: dict[Any, Any] = _numbered("fixed", tensors_in(fixed))
+        rowwise = context.projection[0] if isinstance(bound.region, RowwiseRegion) else None
+
+        def fixed_kind(each: torch.Tensor) -> Kind:
+            return Kind.of(each) if each is rowwise else Kind(tuple(each.shape), each.dtype)
+
         params = schedule.params_at(bound.state.step)
         self._values |= _numbered("param", params)
         self._form = StepForm(
             bound.scheme,
             map_tensors(Kind.of, self._start),
-            map_tensors(lambda each: Kind(tuple(each.shape), each.dtype), fixed),
+            map_tensors(fixed_kind, fixed),
             (type(context.projection), type(carry.aux)),
             tuple(Kind.of(each) if each.ndim else Kind((), each.dtype) for each in params),
             not schedule.constant,

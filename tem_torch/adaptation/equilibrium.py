@@ -1,0 +1,101 @@
+"""Whether a stretch of warm-up shows chains in equilibrium, or should be followed by another."""
+
+from typing import NamedTuple
+
+import torch
+
+from tem_torch._util.isolation import borrowed_generators
+from tem_torch.adaptation import estimators
+from tem_torch.adaptation.draws import PilotDraws
+from tem_torch.adaptation.pilot import Pilot
+from tem_torch.adaptation.region.probe import BulkProbe
+from tem_torch.convergence.advice import fix_for
+from tem_torch.convergence.evidence import Energies, of_snapshots
+from tem_torch.convergence.faults import GROSS_R_HAT, Cause, Standard, first_fault
+from tem_torch.convergence.monitor import FEWEST_LOOKS
+from tem_torch.convergence.symmetry import Symmetry, symmetry_of
+from tem_torch.diffusion import Geometry
+from tem_torch.errors import ConvergenceWarning, Note
+from tem_torch.scheme.settings import Settings
+from tem_torch.state import ChainState
+
+# A stretch with this R-hat lasts twice the time in which a chain forgets its start, and it is under
+# a third of the warm-up so far.
+_LARGEST_R_HAT = 2.0
+# In a funnel, chains stick until the jitter is this wide, and the force is often this many times
+# its median. Either alone has other causes.
+_NECK_JITTER, _NECK_FORCE = 32, 8
+
+
+class Found(NamedTuple):
+    """More steps should help chains that are `unsettled`, or too `slow` to have shown it.
+
+    They do not help with an `obstacle`.
+    """
+
+    mixed: bool | None = None
+    unsettled: bool = False
+    slow: bool = False
+    obstacle: Cause | None = None
+
+
+class Equilibrium:
+    def __init__(self, settings: Settings, pilot: Pilot) -> None:
+        self.settings, self.pilot, self.layout = settings, pilot, pilot.drift_fn.layout
+        self.comparable = settings.has_one_law(pilot.drift_fn) and pilot.has_one_target
+        with borrowed_generators():
+            found = symmetry_of(pilot.drift_fn, pilot.x)
+        self.symmetry = Symmetry() if settings.has_support else found
+
+    def centred(self, draws: PilotDraws) -> PilotDraws:
+        """Without a free centre, whose wandering would pass for the target's width."""
+        return draws._replace(positions=self.symmetry.centred(draws.positions))
+
+    def of_pilot(self, draws: PilotDraws) -> Found:
+        return self._judged(draws, self.pilot.x)
+
+    def of_trajectories(self, draws: PilotDraws, state: ChainState) -> Found:
+        x = self.layout.flatten(state.position)
+        found, stuck = self._judged(draws, x), (state.learnt or {})["jitter"] >= _NECK_JITTER
+        if stuck and estimators.force_tail(draws, self.settings.geometry(state, x)) > _NECK_FORCE:
+            return found._replace(obstacle=Cause.NECK)
+        return found
+
+    def _judged(self, draws: PilotDraws, x: torch.Tensor) -> Found:
+        if not self.comparable or len(draws.positions) < FEWEST_LOOKS:
+            return Found()
+        evidence = of_snapshots(draws.positions, self.layout, self.symmetry)
+        with borrowed_generators():
+            energy = self.pilot.drift_fn.guarded(x).energy
+        if energy is not None:
+            energy = (energy[self.pilot.alive] / draws.temperature[0]).cpu()
+            evidence = evidence._replace(energies=Energies(energy[energy.isfinite()], energy, 1))
+        if (fault := first_fault(evidence, Standard(_LARGEST_R_HAT))) is None:
+            return Found(mixed=True)
+        slow = fault.cause in (Cause.SLOW, Cause.MODES)
+        mixed = slow and first_fault(evidence, Standard(GROSS_R_HAT)) is None
+        obstacle = Cause.MODES if fault.cause is Cause.MODES and not mixed else None
+        return Found(mixed, not slow, slow and not fault.lasting, obstacle)
+
+    def check(
+        self, draws: PilotDraws, geometry: Geometry, probe: BulkProbe, note: Note, is_random: bool
+    ) -> None:
+        """Warn of what the drift shows, and the chains alone may not."""
+        if self.pilot.touched or self.settings.has_support or probe.meets_a_wall():
+            return  # A boundary does part of the confining, which these checks do not count.
+        if (heavy := probe.heavy_tailed_coordinate()) is not None:
+            note(
+                f"The target is heavy-tailed or improper in {self.layout.name_coordinate(heavy)}: "
+                "far out, the drift fades like 1/|x| or faster. Langevin chains reach such tails "
+                "very slowly, so variances come out too small. Trust central quantiles only, or "
+                "sample a variable with lighter tails, such as asinh(x).",
+                ConvergenceWarning,
+            )
+        elif not self.symmetry.free and (unsettled := estimators.least_settled(draws, geometry)):
+            note(
+                f"Warm-up did not reach equilibrium: {self.layout.name_coordinate(unsettled[0])} "
+                f"shows {max(unsettled[1], 0):.0%} of the spread that its drift calls for. The "
+                "target is badly scaled, far away or improper. "
+                + fix_for(Cause.ON_THE_WAY, self.settings, is_random),
+                ConvergenceWarning,
+            )

@@ -1,0 +1,67 @@
+"""What to do about each fault, given what the kernel already does."""
+
+from tem_torch.convergence.faults import Cause
+from tem_torch.errors import SIGN_ADVICE
+from tem_torch.scheme.settings import Settings
+
+_REPARAMETRISE = (
+    "Sample variables in which the target is nearer to a Gaussian, such as a hierarchical model's "
+    "non-centred ones (in Pyro, LocScaleReparam(0.0))"
+)
+
+
+def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
+    """The user's function `is_random` if it takes minibatches, which rules MALT out."""
+    smaller_step = "lower tolerance" if settings.step_size == "auto" else "lower step_size"
+    exact = settings.scheme.weak_order is None
+    match cause:
+        case Cause.OUTLYING | Cause.TOO_HOT if is_random or not settings.has_potential:
+            return f"The step is too coarse for the drift, so {smaller_step}."
+        case Cause.SLOW | Cause.ON_THE_WAY | Cause.SPREADING if is_random:
+            return "A random gradient needs small steps. Use larger batches, or raise warmup_steps."
+        case Cause.RUNAWAY:
+            return SIGN_ADVICE if settings.has_potential else "Check the drift's sign."
+        case Cause.FREE:
+            return "Subtract the centre with observe=, or add a trap for it to the energy."
+        case Cause.MODES:
+            return (
+                "They keep to separate modes, whose weights then depend on where they started. A "
+                "longer run seldom helps: raise the temperature, or treat each mode apart."
+            )
+        case Cause.SLOW:
+            return f"They move too slowly to cross the target. {_faster(settings)}"
+        case Cause.OUTLYING if exact:
+            return "Raise warmup_steps, or start those chains where the others are."
+        case Cause.OUTLYING | Cause.TOO_HOT:
+            return (
+                "The step is too coarse for the stiffest places, such as a particle's core. Use "
+                f"tt.MALT, which rejects such steps, or {smaller_step}."
+            )
+        case Cause.NECK:
+            return f"{_REPARAMETRISE}."
+        case Cause.STUCK if settings.step_size != "auto":
+            return 'Lower step_size, or use step_size="auto".'
+        case Cause.CUT_OFF:
+            support = "If the target itself ends there, give Box(low, high, support=True)."
+            if settings.truncation != "auto":
+                return f'Widen the region, or use truncation="auto". {support}'
+            other = ", or use tt.MALT, which needs none" if settings.has_potential else ""
+            return f"To widen the automatic region, {smaller_step}{other}. {support}"
+    return _faster(settings)
+
+
+def _faster(settings: Settings) -> str:
+    if not settings.has_potential:
+        return "Raise warmup_steps, and run for longer."
+    if settings.step_size != "auto":
+        return 'Raise warmup_steps and run for longer, or use tt.MALT with step_size="auto".'
+    if settings.scheme.has_trajectories:
+        if settings.preconditioner is None:
+            return 'Use preconditioner="auto".'
+        return f"{_REPARAMETRISE}, or raise warmup_steps and thin."
+    learnt = (
+        ""
+        if settings.learnt_form
+        else 'If it is only badly scaled, preconditioner="auto" will do. '
+    )
+    return f"Use tt.MALT, whose long steps suit badly scaled and curved targets. {learnt}".strip()

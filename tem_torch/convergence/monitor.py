@@ -1,0 +1,156 @@
+"""Running sums for each chain, taken along a run whatever it keeps of its draws."""
+
+import math
+from typing import Any
+
+import torch
+
+from tem_torch._util.isolation import borrowed_generators
+from tem_torch.convergence.evidence import Energies, Evidence, judged_strides, namer
+from tem_torch.convergence.halves import Halves
+from tem_torch.convergence.symmetry import Symmetry, symmetry_of
+from tem_torch.drift import DriftFn
+from tem_torch.layout import summing_dtype
+from tem_torch.runtime.distributed import SingleProcess
+from tem_torch.scheme.carry import Carry
+from tem_torch.scheme.settings import Settings
+
+# A look costs about as much as a few steps, so looks are at least this many gradients apart.
+_MOST_LOOKS, _GRADIENTS_PER_LOOK = 64, 8
+FEWEST_LOOKS = 16
+# The usual energies are those of this many chains.
+_POOLED_CHAINS = 256
+
+
+class Monitor:
+    """Looks at this rank's chains at even intervals of a `window` of steps.
+
+    A kernel that accepts or rejects carries its energy. For the others, a look evaluates the
+    user's function if it `evaluates`, and otherwise sees the positions alone.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        drift_fn: DriftFn,
+        group: SingleProcess,
+        chains: int,
+        evaluates: bool,
+    ) -> None:
+        self.settings, self.drift_fn, self.group = settings, drift_fn, group
+        self.symmetry, self.evaluates = Symmetry(), evaluates
+        rows, self.columns = judged_strides(chains, drift_fn.layout.size)
+        self.judged = torch.arange(0, chains, rows, device="cpu")
+        first, pooled = group.rows.start or 0, math.ceil(chains / _POOLED_CHAINS)
+        self._rows, self._pooled = (slice(-first % each, None, each) for each in (rows, pooled))
+        self._strides = {"highest": 1, "energies": pooled}
+        self._row_stride = rows
+        # The steps still to be looked at, and the step after which the second half begins.
+        self.due: list[int] = []
+        self.middle = 0
+        self.counts = [0, 0]
+        # Each has a row for each of some chains. The keys are the file format.
+        self.sums: dict[str, torch.Tensor] = {}
+
+    def plan(self, first: int, last: int, x: torch.Tensor) -> None:
+        """Look from step `first` to step `last`, at a batch that is now at `x`."""
+        if self.evaluates:
+            with borrowed_generators():
+                self.symmetry = self.group.lead(self.drift_fn, lambda each: symmetry_of(each, x))
+        self.due, self.middle = self._spread(first, last, _MOST_LOOKS), (first + last) // 2
+
+    def extend(self, now: int, last: int) -> None:
+        """All that has been seen becomes the first half."""
+        for name in {"values", "squares"} & set(self.sums):
+            self.sums[name][:, 0] += self.sums[name][:, 1]
+            self.sums[name][:, 1] = 0
+        self.counts, self.middle = [sum(self.counts), 0], now
+        self.due = self._spread(now, last, _MOST_LOOKS // 2 + 1)[1:]
+
+    def _spread(self, first: int, last: int, most: int) -> list[int]:
+        affordable = int((last - first) * self.settings.gradients_per_step) // _GRADIENTS_PER_LOOK
+        count = max(2, min(most, max(affordable, FEWEST_LOOKS), last - first + 1))
+        return sorted({first + (last - first) * look // (count - 1) for look in range(count)})
+
+    def look(self, carry: Carry) -> None:
+        x, half = carry.position, int(self.due.pop(0) > self.middle)
+        force, energy = None, self.settings.scheme.compared_energy(carry.aux)
+        if energy is None and self.evaluates and self.settings.has_potential:
+            with borrowed_generators():  # A minibatch drawn here must not change the run's own.
+                force, energy = self.drift_fn.guarded(x)
+        dtype, x = summing_dtype(x.device), self.symmetry.centred(x[self._rows])
+        values = self.symmetry.unlabelled(x)[:, :: self.columns].to(dtype)
+        if energy is not None:
+            energy = energy / self._temperature
+            self._add_energy(energy)
+            values = torch.cat([values, energy[self._rows, None].to(dtype)], 1)
+        sums = self.sums
+        if "origin" not in sums:  # Sums about a chain's own first value lose no digits.
+            sums["origin"] = values.clone()
+            sums["values"], sums["squares"] = values.new_zeros(2, len(values), 2, values.shape[1])
+        values = values - sums["origin"]
+        sums["values"][:, half] += values
+        sums["squares"][:, half].addcmul_(values, values)
+        if force is not None:
+            x, force = (each[:, :: self.columns].to(dtype) for each in (x, force[self._rows]))
+            for name, term in ("x", x), ("force", force), ("work", x * force):
+                sums[name] = term + sums.get(name, 0)
+        self.counts[half] += 1
+
+    @property
+    def _temperature(self) -> float:
+        assert isinstance(self.settings.temperature, float)
+        return self.settings.temperature
+
+    def _add_energy(self, energy: torch.Tensor) -> None:
+        sums = self.sums
+        if "energies" not in sums:
+            sums["energies"] = energy.new_full((len(energy[self._pooled]), _MOST_LOOKS), math.nan)
+        sums["energies"][:, sum(self.counts) % _MOST_LOOKS] = energy[self._pooled]
+        sums["highest"] = energy.fmax(sums.get("highest", energy))
+
+    def evidence(self, finite: torch.Tensor) -> Evidence | None:
+        """Of all ranks' `finite` chains; None if too little has been seen."""
+        sums, finite = {name: each.cpu() for name, each in self._whole().items()}, finite.cpu()
+        if 2 * min(self.counts) < FEWEST_LOOKS or not (kept := finite[self.judged]).any():
+            return None
+        energies, virial, looks = None, None, sum(self.counts)
+        if "highest" in sums:
+            usual = sums["energies"][finite[:: self._strides["energies"]]].flatten()
+            highest = sums["highest"].masked_fill(~finite, math.nan)
+            energies = Energies(usual[usual.isfinite()], highest, looks)
+        sums = {
+            name: each[kept].double() for name, each in sums.items() if name not in self._strides
+        }
+        counts = sums["values"].new_tensor(self.counts)[:, None]
+        means = sums["values"] / counts
+        variances = (sums["squares"] / counts - means.square()).clamp_min(0)
+        halves = Halves(means + sums["origin"][:, None], variances, min(self.counts))
+        layout, symmetry = self.drift_fn.layout, self.symmetry
+        if "work" in sums:
+            work = sums["work"] - sums["x"].mean(0) / looks * sums["force"]
+            # A free centre takes one particle's share away.
+            share = 1 - symmetry.free * symmetry.dimension / layout.size
+            virial = -work / (looks * self._temperature * share)
+        name = namer(layout, symmetry, self.columns)
+        return Evidence(halves, self.judged[kept], name, layout.size, virial, energies)
+
+    def _whole(self) -> dict[str, torch.Tensor]:
+        ranks = self.group.collect(self.sums)
+        return {name: torch.cat([each[name] for each in ranks]) for name in self.sums}
+
+    def encode(self) -> dict[str, Any]:
+        """For a checkpoint, on every rank. These keys are the file format."""
+        plan = {"due": tuple(self.due), "middle": self.middle, "counts": tuple(self.counts)}
+        return plan | {"symmetry": tuple(self.symmetry), "sums": self._whole()}
+
+    def restore(self, stored: dict[str, Any], device: torch.device) -> None:
+        self.due, self.middle = list(stored["due"]), stored["middle"]
+        self.symmetry = Symmetry(*stored["symmetry"])
+        self.counts, rows = list(stored["counts"]), self.group.rows
+        for name, whole in stored["sums"].items():
+            stride = self._strides.get(name, self._row_stride)
+            edges = (
+                None if edge is None else -(-edge // stride) for edge in (rows.start, rows.stop)
+            )
+            self.sums[name] = whole[slice(*edges)].to(device, copy=True)

@@ -1,0 +1,104 @@
+"""What makes sound chains look as if they disagreed: targets of their own, and symmetries."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from tem_torch.drift import DriftFn
+from tem_torch.noise import nearby
+
+_ROUNDINGS = 256
+# A trap that is not felt this many times the system's size away is taken for none.
+_FAR = 1e4
+
+
+class Symmetry(NamedTuple):
+    """The state as particles of `dimension` coordinates each.
+
+    Attributes:
+        free: moving all of them together changes nothing, so their centre wanders for ever.
+        impenetrable: they are alike and cannot meet, so chains differ by their labels alone.
+    """
+
+    dimension: int = 1
+    free: bool = False
+    impenetrable: bool = False
+
+    def centred(self, x: torch.Tensor) -> torch.Tensor:
+        if not self.free:
+            return x
+        particles = self._particles(x)
+        return (particles - particles.mean(-2, keepdim=True)).flatten(-2)
+
+    def unlabelled(self, x: torch.Tensor) -> torch.Tensor:
+        if not self.impenetrable:
+            return x
+        return self._particles(x).sort(-2).values.flatten(-2)
+
+    def _particles(self, x: torch.Tensor) -> torch.Tensor:
+        return x.reshape(*x.shape[:-1], -1, self.dimension)
+
+
+def has_one_target(drift_fn: DriftFn, x: torch.Tensor) -> bool:
+    """False if rows differ at one point, as when the function closes over a tensor of rows."""
+    if drift_fn.chain_args:
+        return False
+    point = nearby(x[:1]).repeat(len(x), 1)
+
+    def values() -> torch.Tensor:
+        drift, energy = drift_fn.guarded(point)
+        return drift if energy is None else torch.cat([drift, energy[:, None]], 1)
+
+    def differ(a: torch.Tensor, b: torch.Tensor) -> bool:
+        slack = math.sqrt(torch.finfo(drift_fn.dtype).eps) * a.abs().amax(1, keepdim=True)
+        return bool(((a - b).abs() > slack).any())
+
+    first = values()
+    # A random function differs from row to row too, but also from call to call.
+    return not differ(first, first[:1]) or differ(first, values())
+
+
+def symmetry_of(drift_fn: DriftFn, start: torch.Tensor) -> Symmetry:
+    size, event = start.shape[1], drift_fn.layout.shapes[0]
+    wanted = {1, 2, 3, *(event[-1:] if len(event) > 1 else ())}
+    dimensions = [each for each in sorted(wanted) if size % each == 0 and size > each]
+    if not dimensions:
+        return Symmetry()
+    probe = _Probe(drift_fn, nearby(start))
+    if not probe.seen.any():
+        return Symmetry()
+    # A pair of particles passes for one larger particle, and so does one coordinate of a free one.
+    if smallest := next(filter(probe.is_impenetrable, dimensions), None):
+        return Symmetry(smallest, probe.is_free(smallest), impenetrable=True)
+    largest = next(filter(probe.is_free, reversed(dimensions)), None)
+    return Symmetry(largest, free=True) if largest else Symmetry()
+
+
+class _Probe:
+    def __init__(self, drift_fn: DriftFn, x: torch.Tensor) -> None:
+        self.drift_fn, self.x = drift_fn, x
+        self.force = self._force_at(x)
+        self.seen = self.force.isfinite().all(-1) & (self.force != 0).any(-1)
+        self.rounding = _ROUNDINGS * torch.finfo(drift_fn.dtype).eps
+
+    def is_free(self, dimension: int) -> bool:
+        def cancels(force: torch.Tensor) -> bool:
+            force = force[self.seen & force.isfinite().all(-1)].unflatten(-1, (-1, dimension))
+            # Rounding errors add up like a random walk.
+            slack = self.rounding * torch.linalg.vector_norm(force, dim=1)
+            return bool(len(force) and (force.sum(1).abs() <= slack).all())
+
+        return cancels(self.force) and cancels(self._force_at(self.x + _FAR * self.x.std()))
+
+    def is_impenetrable(self, dimension: int) -> bool:
+        met = self.x.clone()
+        met[:, :dimension] = met[:, dimension : 2 * dimension]
+        if self._force_at(met).isfinite().all(-1).any():
+            return False
+        relabelled = self._force_at(self.x.roll(dimension, -1)).roll(-dimension, -1)
+        error = (relabelled - self.force).abs().amax(-1) / self.force.abs().amax(-1)
+        return bool((error[self.seen] <= self.rounding).all())
+
+    def _force_at(self, x: torch.Tensor) -> torch.Tensor:
+        return self.drift_fn.guarded(x).drift_or_nan()
