@@ -4,6 +4,7 @@ Both run the same chains from 0, in float32, with their own default warm-up. The
 ESS, and the smallest over the coordinates and their squares. The gradients are those of the draws.
 """
 
+import sys
 import time
 
 import arviz
@@ -16,7 +17,7 @@ from timing import print_table
 
 import tem_torch as tt
 
-CHAINS, DRAWS, SIZE, NUTS_WARMUP = 64, 1000, 100, 1000
+CHAINS, DRAWS, SIZE, NUTS_WARMUP = 16, 1000, 100, 1000
 AXES = torch.linalg.qr(torch.randn(SIZE, SIZE, generator=torch.Generator().manual_seed(0))).Q
 WHITEN = AXES / torch.logspace(-1, 1, SIZE)
 
@@ -87,6 +88,7 @@ def main():
             ess = smallest_ess(draws)
             figures = f"{ess / gradients:.4f}", f"{ess / whole:,.0f}", f"{ess / drawing:,.0f}"
             rows.append([energy.__name__.replace("_", " "), name, *figures])
+            print(*rows[-1], sep=", ", file=sys.stderr, flush=True)
     header = [
         "Target",
         "Sampler",

@@ -19,6 +19,7 @@ from tem_torch.results.summary import Summary
 from tem_torch.sampling.estimate import Estimate, estimate
 from tem_torch.sampling.sample import Run, sample
 from tem_torch.state import ChainState, StepInfo
+from tem_torch.tempering.kernel import ParallelTempering
 from tem_torch.training.optimizer import LangevinOptimizer
 from tem_torch.training.persistent_chains import PersistentChains
 from tem_torch.truncation.growth import GrowthBound
@@ -48,6 +49,7 @@ __all__ = [
     "LangevinDistribution",
     "LangevinOptimizer",
     "LeimkuhlerMatthews",
+    "ParallelTempering",
     "PersistentChains",
     "PyroKernel",
     "Report",

@@ -11,6 +11,8 @@ import torch
 from tem_torch._util.checks import real_tensor
 
 _LARGEST_FUSED_MATRIX = 64
+# Eigenvalues below this share of the largest may be the square of float32's rounding.
+_SMALLEST_VARIANCE = 1e-12
 
 
 def transform(
@@ -44,14 +46,8 @@ def is_diagonal(covariance: torch.Tensor) -> bool:
     if covariance.ndim < 2:
         return True
     scale = covariance.diagonal().sqrt()
-    correlation = covariance / scale / scale[:, None]
+    correlation = (covariance / scale / scale[:, None]).nan_to_num(0)
     return bool(correlation.triu(1).abs().max() < 1e-6)
-
-
-def _rounding(value: Any) -> float:
-    """The precision that `value` was given in, which limits how well its rank is known."""
-    is_float_tensor = isinstance(value, torch.Tensor) and value.is_floating_point()
-    return torch.finfo(value.dtype if is_float_tensor else torch.float64).eps
 
 
 def checked_diffusion(value: Any) -> torch.Tensor:
@@ -60,19 +56,39 @@ def checked_diffusion(value: Any) -> torch.Tensor:
         raise ValueError(
             f"diffusion must be a number, (d,) or (d, q), got shape {tuple(sigma.shape)}."
         )
-    if sigma.ndim < 2:
-        singular = bool((sigma == 0).any())
-    else:
-        # Rows are scaled first: coordinates in very different units are not a rank defect.
-        rows = torch.nn.functional.normalize(sigma, dim=1, eps=1e-300)
-        tolerance = max(4 * _rounding(value), 1e-7)
-        singular = int(torch.linalg.matrix_rank(rows, rtol=tolerance)) < len(sigma)
-    if singular:
+    if not sigma.any():
         raise ValueError(
-            f"diffusion is singular: Σ Σᵀ must be positive definite, got Σ = {value!r}. Give "
-            "every direction some noise (a matrix needs rank d, so at least d columns)."
+            f"diffusion is singular in every direction, so there is no noise: got Σ = {value!r}. "
+            "For gradient descent, give potential= and temperature=0."
         )
     return sigma
+
+
+def is_degenerate(sigma: torch.Tensor) -> bool:
+    """Whether some direction has no noise, so that `Γ = Σ Σᵀ` has no inverse."""
+    if sigma.ndim < 2:
+        return bool((sigma == 0).any())
+    # Rows are scaled first: coordinates in very different units are not a rank defect.
+    rows = torch.nn.functional.normalize(sigma, dim=1, eps=1e-300)
+    given_in_float32 = sigma.float().equal(sigma)
+    tolerance = 4 * torch.finfo(torch.float32).eps if given_in_float32 else 1e-7
+    return int(torch.linalg.matrix_rank(rows, rtol=tolerance)) < len(sigma)
+
+
+def require_full_rank(sigma: torch.Tensor | None, call: str) -> None:
+    if sigma is not None and is_degenerate(sigma):
+        raise ValueError(
+            f"diffusion is singular, and {call} needs the inverse of Σ Σᵀ. Give every direction "
+            "some noise (a matrix needs rank d, so at least d columns)."
+        )
+
+
+def _with_noise_everywhere(covariance: torch.Tensor) -> torch.Tensor:
+    """Directions with no noise get the mean variance of the others, so as to have some scale."""
+    values, vectors = torch.linalg.eigh(covariance) if covariance.ndim == 2 else (covariance, None)
+    noisy = values > (0 if vectors is None else _SMALLEST_VARIANCE * values.max())
+    values = values.where(noisy, values[noisy].mean())
+    return values if vectors is None else vectors * values @ vectors.mT
 
 
 def checked_covariance(name: str, value: Any) -> torch.Tensor:
@@ -106,7 +122,7 @@ class Geometry(NamedTuple):
     """The maps of one run, in its dtype and on its device.
 
     `noise_factor` turns standard normals into the noise: Σ, or a square root of P.
-    `whiten` takes that noise back to unit covariance.
+    `whiten` takes that noise back to unit covariance, in the directions that have any.
     """
 
     preconditioner: torch.Tensor | None = None
@@ -124,7 +140,10 @@ class Geometry(NamedTuple):
     @classmethod
     def diffusing(cls, sigma: torch.Tensor, like: torch.Tensor) -> "Geometry":
         check_dimension("diffusion", sigma, like.shape[-1])
-        whiten = inverse(square_root(covariance_of(sigma)))
+        covariance = covariance_of(sigma)
+        if is_degenerate(sigma):
+            covariance = _with_noise_everywhere(covariance)
+        whiten = inverse(square_root(covariance))
         return cls(None, sigma.contiguous().to(like), whiten.to(like))
 
     def widened(self, ndim: int, like: torch.Tensor) -> "Geometry":

@@ -23,7 +23,7 @@ from tem_torch.layout import (
 
 Function = Callable[..., Any]
 # What a function raises where it is not defined, such as a failed Cholesky factorisation.
-_UNDEFINED = (ValueError, RuntimeError, ArithmeticError)
+UNDEFINED = (ValueError, RuntimeError, ArithmeticError)
 
 
 class Force(NamedTuple):
@@ -134,7 +134,14 @@ def _input_dtype(function: Any, default: torch.dtype) -> torch.dtype:
 
 
 class DriftFn:
-    """A drift bound to a layout and to its extra arguments."""
+    """A drift bound to a layout and to its extra arguments.
+
+    A function that depends on `time` is evaluated at the one that was last set. `wrap` brings
+    periodic coordinates into their box, outside which the function need not be defined.
+    """
+
+    # Whether it takes batches of one length only.
+    fixed_batch = False
 
     def __init__(
         self,
@@ -146,7 +153,10 @@ class DriftFn:
         args: tuple[Any, ...] = (),
         chain_args: tuple[Any, ...] = (),
         needs_energy: bool = False,
+        time: torch.Tensor | None = None,
+        wrap: Callable[[torch.Tensor], torch.Tensor] | None = None,
     ) -> None:
+        self.time, self.wrap = time, wrap
         self.potential: Function | Distribution | None = None
         self.given_drift: Function | None = source
         self.given_name = "drift"
@@ -166,6 +176,7 @@ class DriftFn:
 
     def __call__(self, x: torch.Tensor) -> Force:
         """The force, cut off from any graph."""
+        x = self.wrap(x) if self.wrap else x
         if self.given_drift is not None:
             drift, energy = self._given_force(x)
         else:
@@ -176,9 +187,10 @@ class DriftFn:
                 drift = descend(energy, x)
         return Force(drift, None if energy is None else energy.detach())
 
-    def guarded(
-        self, x: torch.Tensor, tolerated: tuple[type[Exception], ...] = _UNDEFINED
-    ) -> Force:
+    def set_time(self, time: torch.Tensor | None) -> None:
+        self.time = time
+
+    def guarded(self, x: torch.Tensor, tolerated: tuple[type[Exception], ...] = UNDEFINED) -> Force:
         """The force at points that a run may never visit: all NaN if the function refuses them."""
         try:
             return self(x)
@@ -215,6 +227,7 @@ class DriftFn:
 
     def differentiable(self, x: torch.Tensor) -> Force:
         """The force, with a graph back to `x` and to the weights, where they require grad."""
+        x = self.wrap(x) if self.wrap else x
         # A node of its own, or the gradient would also pass through arguments made from `x`.
         point = x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
         with uncompiled():
@@ -264,11 +277,12 @@ class DriftFn:
         return drift, energy if energy is None or energy.dtype == x.dtype else energy.to(x.dtype)
 
     def _apply(self, function: Function, position: Position) -> Any:
+        time = () if self.time is None else (self.time.to(self.dtype, copy=True),)
         if self.batched:
-            return function(position, *self.chain_args, *self.args)
+            return function(position, *time, *self.chain_args, *self.args)
 
-        def at_point(*rows: Any) -> Any:
-            return function(*rows, *self.args)
+        def at_point(point: Position, *rows: Any) -> Any:
+            return function(point, *time, *rows, *self.args)
 
         batch = (position, *self.chain_args)
         if torch.compiler.is_compiling() and self.vectorised:

@@ -35,6 +35,7 @@ class ChainState:
         step_size: the step tuned for `step_size="auto"`.
         preconditioner: the matrix learnt for `preconditioner="diag"` or `"dense"`.
         region: the region chosen for `truncation="auto"`.
+        time: the sum of the steps so far, for a kernel that is `time_dependent`.
     """
 
     position: Position
@@ -46,6 +47,7 @@ class ChainState:
     step_size: float | None = None
     preconditioner: torch.Tensor | None = None
     region: Region | None = None
+    time: float = 0.0
     # The rest is internal. The largest step that `region` is stable for.
     region_step: float = 0.0
     # The kind of kernel that `step_size`, `region` and `aux` belong to.
@@ -54,7 +56,7 @@ class ChainState:
     # order of its named tuple.
     aux: tuple[torch.Tensor, ...] = ()
     # What warm-up has learnt for the scheme's own settings, by their stored names.
-    learnt: Mapping[str, float] | None = None
+    learnt: Mapping[str, Any] | None = None
     # How many times warm-up has restarted a stranded chain.
     restarts: int = 0
     # The dtype of x0, which the user's functions are called with.
@@ -111,6 +113,7 @@ def encode_state(state: ChainState) -> dict[str, Any]:
         "step_size": state.step_size,
         "preconditioner": state.preconditioner,
         "region": state.region and encode_region(state.region),
+        "time": state.time,
         "region_step": state.region_step,
         "scheme": state.kernel_name,
         "memory": state.aux,
@@ -132,6 +135,7 @@ def decode_state(stored: dict[str, Any]) -> ChainState:
         step_size=stored["step_size"],
         preconditioner=stored["preconditioner"],
         region=stored["region"] and decode_region(*stored["region"]),
+        time=stored.get("time", 0.0),
         region_step=stored["region_step"],
         kernel_name=stored["scheme"],
         aux=tuple(stored["memory"]),

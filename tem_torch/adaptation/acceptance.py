@@ -11,6 +11,7 @@ from tem_torch.adaptation import estimators
 from tem_torch.adaptation.draws import PilotDraws, collect, with_forces
 from tem_torch.backends.choice import Backend
 from tem_torch.runtime.loop import Runner
+from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
@@ -135,8 +136,12 @@ class Tuner:
         return state, carry.stats.accepted[~state.nonfinite].float()
 
     def _correction(self, rate: torch.Tensor, power: float) -> float:
-        """Acceptance falls like `2Φ(−c·h^power)` (Roberts and Rosenthal, 1998); solve for `h`."""
-        target, quantile = self.settings.scheme.target_acceptance, NormalDist().inv_cdf
-        assert target is not None
-        ratio = quantile(target / 2) / quantile(min(max(rate.nan_to_num(0).item(), 1e-4), 0.99) / 2)
-        return float(min(ratio ** (1 / power), 3.0))
+        return step_correction(self.settings.scheme, rate.cpu().double(), power).item()
+
+
+def step_correction(scheme: Scheme, rate: torch.Tensor, power: float) -> torch.Tensor:
+    """Acceptance falls like `2Φ(−c·h^power)` (Roberts and Rosenthal, 1998); solve for `h`."""
+    assert scheme.target_acceptance is not None
+    measured: torch.Tensor = torch.special.ndtri(rate.nan_to_num(0).clamp(1e-4, 0.99) / 2)
+    ratio = NormalDist().inv_cdf(scheme.target_acceptance / 2) / measured
+    return ratio.pow(1 / power).clamp_max(3)

@@ -36,6 +36,8 @@ def audit(settings: Settings, pilot: Pilot, draws: PilotDraws, note: Note) -> No
         count = min(len(pilot.x), _MOST_LINES)
         partners = torch.arange(1, count + 1, device=earlier.device) % len(earlier)
         way = earlier[partners].sub_(pilot.x[:count])
+        if periods := settings.periods(drift_fn.layout, way):
+            way = periods.shortest(way)  # Some lines then cross the box's edge, and any jump there.
         with steady_layers(drift_fn.potential if drift_fn.given_drift else None):
             message = _check_gradient(_Lines(drift_fn, pilot, way), draws.temperature.max())
     if message is not None and not is_deterministic(pilot):

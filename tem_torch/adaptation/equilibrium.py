@@ -1,5 +1,6 @@
 """Whether a stretch of warm-up shows chains in equilibrium, or should be followed by another."""
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -10,11 +11,11 @@ from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.convergence.advice import fix_for
-from tem_torch.convergence.evidence import Energies, of_snapshots
+from tem_torch.convergence.evidence import Energies, Features, of_snapshots
 from tem_torch.convergence.faults import GROSS_R_HAT, Cause, Standard, first_fault
 from tem_torch.convergence.monitor import FEWEST_LOOKS
-from tem_torch.convergence.symmetry import Symmetry, symmetry_of
-from tem_torch.diffusion import Geometry
+from tem_torch.convergence.symmetry import first_angle, symmetry_of
+from tem_torch.diffusion import Geometry, is_degenerate
 from tem_torch.errors import ConvergenceWarning, Note
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
@@ -45,11 +46,13 @@ class Equilibrium:
         self.comparable = settings.has_one_law(pilot.drift_fn) and pilot.has_one_target
         with borrowed_generators():
             found = symmetry_of(pilot.drift_fn, pilot.x)
-        self.symmetry = Symmetry() if settings.has_support else found
+        self.symmetry = found.within(settings)
+        self.periods = settings.periods(self.layout, pilot.x)
 
     def centred(self, draws: PilotDraws) -> PilotDraws:
-        """Without a free centre, whose wandering would pass for the target's width."""
-        return draws._replace(positions=self.symmetry.centred(draws.positions))
+        """Without a free centre or a period's edge, which would pass for the target's width."""
+        positions = self.periods.unwrapped(draws.positions) if self.periods else draws.positions
+        return draws._replace(positions=self.symmetry.centred(positions))
 
     def of_pilot(self, draws: PilotDraws) -> Found:
         return self._judged(draws, self.pilot.x)
@@ -64,7 +67,7 @@ class Equilibrium:
     def _judged(self, draws: PilotDraws, x: torch.Tensor) -> Found:
         if not self.comparable or len(draws.positions) < FEWEST_LOOKS:
             return Found()
-        evidence = of_snapshots(draws.positions, self.layout, self.symmetry)
+        evidence = of_snapshots(draws.positions, Features(self.layout, self.symmetry, self.periods))
         with borrowed_generators():
             energy = self.pilot.drift_fn.guarded(x).energy
         if energy is not None:
@@ -72,6 +75,8 @@ class Equilibrium:
             evidence = evidence._replace(energies=Energies(energy[energy.isfinite()], energy, 1))
         if (fault := first_fault(evidence, Standard(_LARGEST_R_HAT))) is None:
             return Found(mixed=True)
+        if self._has_angles:
+            return Found(mixed=False)
         slow = fault.cause in (Cause.SLOW, Cause.MODES)
         mixed = slow and first_fault(evidence, Standard(GROSS_R_HAT)) is None
         obstacle = Cause.MODES if fault.cause is Cause.MODES and not mixed else None
@@ -81,21 +86,30 @@ class Equilibrium:
         self, draws: PilotDraws, geometry: Geometry, probe: BulkProbe, note: Note, is_random: bool
     ) -> None:
         """Warn of what the drift shows, and the chains alone may not."""
-        if self.pilot.touched or self.settings.has_support or probe.meets_a_wall():
+        if self.pilot.touched or self.settings.is_bounded or probe.meets_a_wall():
             return  # A boundary does part of the confining, which these checks do not count.
+        if (diffusion := self.settings.diffusion) is not None and is_degenerate(diffusion):
+            return  # They weigh each coordinate's drift against its noise.
         if (heavy := probe.heavy_tailed_coordinate()) is not None:
-            note(
+            message = (
                 f"The target is heavy-tailed or improper in {self.layout.name_coordinate(heavy)}: "
                 "far out, the drift fades like 1/|x| or faster. Langevin chains reach such tails "
                 "very slowly, so variances come out too small. Trust central quantiles only, or "
-                "sample a variable with lighter tails, such as asinh(x).",
-                ConvergenceWarning,
+                "sample a variable with lighter tails, such as asinh(x)."
             )
         elif not self.symmetry.free and (unsettled := estimators.least_settled(draws, geometry)):
-            note(
+            message = (
                 f"Warm-up did not reach equilibrium: {self.layout.name_coordinate(unsettled[0])} "
                 f"shows {max(unsettled[1], 0):.0%} of the spread that its drift calls for. The "
                 "target is badly scaled, far away or improper. "
-                + fix_for(Cause.ON_THE_WAY, self.settings, is_random),
-                ConvergenceWarning,
+                + fix_for(Cause.ON_THE_WAY, self.settings, is_random)
             )
+        else:
+            return
+        if not self._has_angles:  # The run's own check names those.
+            note(message, ConvergenceWarning)
+
+    @functools.cached_property
+    def _has_angles(self) -> bool:
+        with borrowed_generators():
+            return first_angle(self.pilot.drift_fn, self.pilot.x, self.periods) is not None

@@ -67,6 +67,7 @@ class Pilot:
             scheme=SafeguardedEuler(region is not None, may_rotate=not settings.has_potential),
             preconditioner=None,
             truncation=region,
+            time_dependent=False,
         )
         self._ndim = settings.learnt_ndim
         self._state, self.steps_taken, self.touched, self.restarts = state, 0, False, 0
@@ -126,6 +127,9 @@ class Pilot:
         refused = runner.carry.stats.undefined
         self.walled = refused is not None and refused.float().median().item() > _WALLED * steps
         return draws
+
+    def wander(self, temperature: torch.Tensor, largest: float, steps: int) -> None:
+        self._advance(self._runner(temperature, largest), self.steps_taken + steps)
 
     def restart(self, donors: torch.Tensor) -> None:
         """Each chain carries on from where its donor is, which for most is the chain itself."""

@@ -98,6 +98,7 @@ class SafeguardedEuler(Scheme):
             return target, Stats(), None
         y, contact = context.projection.confine(target, drift_step, inputs.radius)
         into_wall = drift_step.abs() / context.geometry.spread(noise_scale) * (y != target)
+        into_wall = into_wall.nan_to_num(0, 0)  # A coordinate may have no noise.
         return y, Stats(truncated=contact.depth > 0), into_wall.amax(-1)
 
 

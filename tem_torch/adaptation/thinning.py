@@ -32,9 +32,9 @@ def steps_to_forget(runner: Runner, end: int) -> float:
     stride, kept = math.ceil((end - runner.step) / count), []
 
     def keep(position: Position) -> None:
-        kept.append(
-            runner.bound.layout.flatten(position)[-first % rows :: rows, :, ::columns].cpu()
-        )
+        x = runner.bound.layout.flatten(position)[-first % rows :: rows]
+        x = periods.embedded(x) if (periods := runner.bound.context.periods) else x
+        kept.append(x[..., ::columns].cpu())
 
     runner.advance_to(end, thin=stride, sink=keep)
     path = torch.cat([each.cpu() for each in runner.group.collect(torch.cat(kept, 1))])

@@ -33,10 +33,8 @@ from tem_torch.scheme.schedule import Schedule, largest_step_size
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 from tem_torch.truncation.growth import GrowthBound
-from tem_torch.truncation.projections import BoxReflection
 from tem_torch.truncation.regions import Region
 
-DEFAULT_WARMUP = 2000
 SHORTEST_WARMUP = 50
 LARGEST_DENSE = 4096
 
@@ -136,7 +134,7 @@ class Warmup:
 
     def approach(self) -> Snapshot:
         pilot = self.pilot
-        pilot.approach(self._temperature(), self._support_step(), int(_APPROACH * self.length))
+        pilot.approach(self._temperature(), self.support_step(), int(_APPROACH * self.length))
         remaining = int(_EXPLORATION * self.length) - pilot.steps_taken
         return self._snapshot(0, remaining, pilot.size[pilot.alive].median().item())
 
@@ -158,7 +156,7 @@ class Warmup:
             draws = None  # Frees the last window's.
             if noise := self._gradient_noise():
                 step = min(step, _EXPLORING_H_NOISE / noise)
-            draws = pilot.survey(self._temperature(), min(step, self._support_step()), steps)
+            draws = pilot.survey(self._temperature(), min(step, self.support_step()), steps)
             self.progress(steps)
             draws = self._restart_stranded(draws)
             about_centre = self.equilibrium.centred(draws)
@@ -170,7 +168,7 @@ class Warmup:
                     typical, self.matrix, dense, self._walled
                 )
                 pilot.change_geometry(Geometry.preconditioned(self.matrix, pilot.x))
-            stiffness = self._stiffness(typical, settled=self.settings.has_support)
+            stiffness = self._stiffness(typical, settled=self.settings.is_bounded)
             del typical, about_centre
             largest = min(LARGEST_STEP, math.inf if self.form else 100 * step)
             step = min(largest, _EXPLORING_H_LAMBDA / max(stiffness, 1e-300))
@@ -195,7 +193,7 @@ class Warmup:
 
     @property
     def _walled(self) -> bool:
-        return self.settings.has_support or self.pilot.walled
+        return self.settings.is_bounded or self.pilot.walled
 
     def _gradient_noise(self) -> float:
         return sensitivity.gradient_noise(self.pilot, self._temperature()) if self.is_random else 0
@@ -284,7 +282,7 @@ class Warmup:
         if not self.scheme.weak_order:  # With no bias to fear, a stray is no reason for caution.
             draws = estimators.without_strays(draws)
         stiffness = self._stiffness(draws, settled=True)
-        floor = 0.0 if self._support_step() == LARGEST_STEP else 0.1 / self._support_step()
+        floor = 0.0 if self.support_step() == LARGEST_STEP else 0.1 / self.support_step()
         if not 0 < max(stiffness, floor) < math.inf or (
             not floor and self.pilot.size[self.pilot.alive].median() >= LARGEST_STEP / 10
         ):
@@ -350,13 +348,12 @@ class Warmup:
             return None
         return region if self.settings.confines_state else None
 
-    def _support_step(self) -> float:
-        """The step whose noise is a quarter of the support's narrowest width."""
-        walls = self.pilot.region and self.pilot.region.projection(self.layout, self.start)
-        if not isinstance(walls, BoxReflection):
+    def support_step(self) -> float:
+        """The step whose noise is a quarter of the support's narrowest width, or period."""
+        if (bounds := self.settings.bounds(self.layout, self.start)) is None:
             return LARGEST_STEP
         spread = self.pilot.geometry.spread(self._temperature().max().sqrt())
-        narrowest = ((walls.high - walls.low) / spread).square().min()
+        narrowest = ((bounds.high - bounds.low) / spread).square().min()
         return min(narrowest.item() / 32, LARGEST_STEP)
 
 

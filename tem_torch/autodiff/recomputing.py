@@ -66,7 +66,7 @@ class _Recomputed:
 
     def __init__(self, drift_fn: DriftFn, overrides: list[Override], x: torch.Tensor) -> None:
         self.drift_fn, self.overrides, self.x = drift_fn, overrides, x
-        self.generators = generator_states()
+        self.generators, self.time = generator_states(), drift_fn.time
         self.slots: list[weakref.ref[_Slot]] = []
 
     def force(self) -> Force:
@@ -109,6 +109,7 @@ class _Recomputed:
         ):
             for generator, state in self.generators.items():
                 generator.set_state(state)
+            self.drift_fn.set_time(self.time)
             force, fresh = self._evaluate(_Slot.read)
         if len(fresh) != len(self.slots) or not _agree(force.drift.detach(), self.drift):
             raise RuntimeError(

@@ -9,7 +9,7 @@ from torch.distributions import Distribution, constraints
 
 from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch.autodiff.differentiable import differentiable_kernel
-from tem_torch.diffusion import transform
+from tem_torch.diffusion import require_full_rank, transform
 from tem_torch.drift import Force
 from tem_torch.errors import TruncationWarning, name_chains, warn
 from tem_torch.layout import has_values
@@ -37,6 +37,7 @@ def transition_from(
 ) -> "Transition":
     """The law of the step from `state`, which holds a detached copy of `position`."""
     with differentiable_kernel(settings, state, position, 1, args) as bound:
+        bound.set_time(state.step)
         if state.step == 0:
             bound.check_growth_bound()
         force = bound.context.drift_fn(bound.start)
@@ -57,7 +58,7 @@ class Transition(Distribution):
     def __init__(self, kernel_name: str, bound: BoundKernel, force: Force) -> None:
         assert isinstance(bound.scheme, EulerScheme)
         self._kernel_name, self._scheme = kernel_name, bound.scheme
-        self._layout, self._x = bound.layout, bound.start
+        self._layout, self._x, self._settings = bound.layout, bound.start, bound.settings
         self._context = bound.context._replace(drift_fn=lambda _x: force, can_sync=False)
         self._params = bound.schedule.params_at(bound.state.step)
         self._drift_step = self._scheme.drift_step(
@@ -84,6 +85,7 @@ class Transition(Distribution):
             shape = (*sample_shape, *self.batch_shape, width)
             inputs = StepInputs(*self._params, torch.randn(shape, dtype=x.dtype, device=x.device))
             moved = self._scheme.step(self._context, x, (), inputs).position
+            moved = self._context.periods.wrap(moved) if self._context.periods else moved
             return moved.reshape(self._extended_shape(torch.Size(sample_shape)))
 
     @untraced
@@ -95,6 +97,12 @@ class Transition(Distribution):
         """
         if self._validate_args and has_values(value):
             self._validate_sample(value)
+        require_full_rank(self._settings.diffusion, "a step's density")
+        if self._context.periods:
+            raise NotImplementedError(
+                "A step has no log_prob in a periodic box. Use truncation=None, for the density of "
+                "the step before it is wrapped."
+            )
         scale, projection = self._params.noise_scale, self._context.projection
         if has_values(scale) and (scale == 0).any():
             raise ValueError("A step at temperature=0 has no density. Give a positive temperature.")

@@ -23,10 +23,19 @@ def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
             return SIGN_ADVICE if settings.has_potential else "Check the drift's sign."
         case Cause.FREE:
             return "Subtract the centre with observe=, or add a trap for it to the energy."
+        case Cause.PERIODIC:
+            return "Give truncation=tt.Box(-math.pi, math.pi, periodic=True), which wraps angles."
+        case Cause.MODES | Cause.SLOW | Cause.ON_THE_WAY | Cause.SPREADING if settings.is_tempered:
+            return "States travel the ladder too seldom. Raise warmup_steps and thin."
         case Cause.MODES:
+            fix = (
+                "use tt.ParallelTempering(kernel), or tempering=True in sample_posterior"
+                if settings.has_potential and not is_random
+                else "add noise, or treat each mode apart"
+            )
             return (
                 "They keep to separate modes, whose weights then depend on where they started. A "
-                "longer run seldom helps: raise the temperature, or treat each mode apart."
+                f"longer run seldom helps: {fix}."
             )
         case Cause.SLOW:
             return f"They move too slowly to cross the target. {_faster(settings)}"

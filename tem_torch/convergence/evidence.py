@@ -8,7 +8,8 @@ import torch
 
 from tem_torch.convergence.halves import Halves
 from tem_torch.convergence.symmetry import Symmetry
-from tem_torch.layout import Layout, Position, tensors_of
+from tem_torch.layout import Layout, Position, map_position, tensors_of
+from tem_torch.truncation.periods import Periods
 
 # Larger batches are judged on a regular subset of their chains and coordinates.
 _JUDGED_ELEMENTS, _FEWEST_JUDGED_CHAINS = 2**18, 256
@@ -45,30 +46,53 @@ def judged_strides(chains: int, size: int) -> tuple[int, int]:
     return rows, columns
 
 
-def namer(layout: Layout, symmetry: Symmetry, stride: int) -> Callable[[int], str]:
-    """For every `stride`-th coordinate, and the energy after them."""
+class Features(NamedTuple):
+    """The functions of a position in which sound chains must agree."""
 
-    def name(column: int) -> str:
-        if column * stride >= layout.size:
+    layout: Layout
+    symmetry: Symmetry = Symmetry()
+    periods: Periods | None = None
+
+    @property
+    def size(self) -> int:
+        return self.layout.size * (2 if self.periods else 1)
+
+    def at(self, x: torch.Tensor) -> torch.Tensor:
+        x = self.symmetry.unlabelled(self.symmetry.centred(x))
+        return self.periods.embedded(x) if self.periods else x
+
+    def name(self, index: int) -> str:
+        """The energy comes after them."""
+        if index >= self.size:
             return "the energy"
-        order = " (with the particles in order)" if symmetry.impenetrable else ""
-        return layout.name_coordinate(column * stride) + order
+        is_sine, coordinate = divmod(index, self.layout.size)
+        name = self.layout.name_coordinate(coordinate)
+        if self.periods and self.periods.wraps[coordinate]:
+            name = f"the {'sine' if is_sine else 'cosine'} of {name}"
+        return name + " (with the particles in order)" * self.symmetry.impenetrable
 
-    return name
 
-
-def of_snapshots(positions: torch.Tensor, layout: Layout, symmetry: Symmetry) -> Evidence:
+def of_snapshots(positions: torch.Tensor, features: Features) -> Evidence:
     """From (snapshots, chains, d)."""
-    positions = positions[:: max(1, len(positions) // _JUDGED_DRAWS)]
-    values = symmetry.unlabelled(symmetry.centred(positions))
+    values = features.at(positions[:: max(1, len(positions) // _JUDGED_DRAWS)])
     means, variances, length = Halves.of((values - values[-1]).transpose(0, 1))
     means = means.cpu().double() + values[-1, :, None].cpu().double()
     halves = Halves(means, variances.cpu().double(), length)
-    return Evidence(halves, torch.arange(len(means)), namer(layout, symmetry, 1), layout.size)
+    return Evidence(halves, torch.arange(len(means)), features.name, features.layout.size)
 
 
-def of_draws(samples: Position, finite: torch.Tensor) -> Evidence:
-    """From (chains, draws, ...) values."""
+def _of_wrapped_draws(samples: Position, finite: torch.Tensor, periods: Periods) -> Evidence:
+    layout, draws = Layout.of(samples, batch_dims=2), tensors_of(samples)[0].shape[1]
+    few = map_position(lambda part: part[:, :: max(1, draws // _JUDGED_DRAWS)], samples)
+    positions = layout.flatten(few).to(periods.low)[finite].transpose(0, 1)
+    evidence = of_snapshots(positions, Features(layout, periods=periods))
+    return evidence._replace(chains=finite.cpu().nonzero()[:, 0])
+
+
+def of_draws(samples: Position, finite: torch.Tensor, periods: Periods | None = None) -> Evidence:
+    """From (chains, draws, ...) values, which are positions if they have `periods`."""
+    if periods:
+        return _of_wrapped_draws(samples, finite, periods)
     chains, draws = tensors_of(samples)[0].shape[:2]
     layout, offset = Layout.of(samples, batch_dims=2), 0
     parts, coordinates = [], list[int]()

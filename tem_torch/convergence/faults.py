@@ -33,6 +33,7 @@ _EXPLOSIVE_GROWTH = 4
 class Cause(enum.Enum):
     RUNAWAY = enum.auto()
     FREE = enum.auto()
+    PERIODIC = enum.auto()
     OUTLYING = enum.auto()
     MODES = enum.auto()
     SLOW = enum.auto()
@@ -250,3 +251,11 @@ def free_translation(dimension: int) -> Fault:
         "so their centre wanders without limit. Only differences between them have a law."
     )
     return Fault(Cause.FREE, what, lasting=True)
+
+
+def undeclared_angle(name: str) -> Fault:
+    what = (
+        f"The drift is periodic in {name}, with the period 2π, so chains wander from turn to turn "
+        "and never agree. Only periodic functions of it have a law."
+    )
+    return Fault(Cause.PERIODIC, what, lasting=True)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from tem_torch._util.isolation import borrowed_generators
-from tem_torch.convergence.evidence import Energies, Evidence, judged_strides, namer
+from tem_torch.convergence.evidence import Energies, Evidence, Features, judged_strides
 from tem_torch.convergence.halves import Halves
 from tem_torch.convergence.symmetry import Symmetry, symmetry_of
 from tem_torch.drift import DriftFn
@@ -34,12 +34,13 @@ class Monitor:
         settings: Settings,
         drift_fn: DriftFn,
         group: SingleProcess,
-        chains: int,
+        x: torch.Tensor,
         evaluates: bool,
     ) -> None:
         self.settings, self.drift_fn, self.group = settings, drift_fn, group
-        self.symmetry, self.evaluates = Symmetry(), evaluates
-        rows, self.columns = judged_strides(chains, drift_fn.layout.size)
+        layout, chains, self.evaluates = drift_fn.layout, len(x), evaluates
+        self.features = Features(layout, periods=settings.periods(layout, x))
+        rows, self.columns = judged_strides(chains, self.features.size)
         self.judged = torch.arange(0, chains, rows, device="cpu")
         first, pooled = group.rows.start or 0, math.ceil(chains / _POOLED_CHAINS)
         self._rows, self._pooled = (slice(-first % each, None, each) for each in (rows, pooled))
@@ -52,11 +53,16 @@ class Monitor:
         # Each has a row for each of some chains. The keys are the file format.
         self.sums: dict[str, torch.Tensor] = {}
 
+    @property
+    def symmetry(self) -> Symmetry:
+        return self.features.symmetry
+
     def plan(self, first: int, last: int, x: torch.Tensor) -> None:
         """Look from step `first` to step `last`, at a batch that is now at `x`."""
         if self.evaluates:
             with borrowed_generators():
-                self.symmetry = self.group.lead(self.drift_fn, lambda each: symmetry_of(each, x))
+                found = self.group.lead(self.drift_fn, lambda each: symmetry_of(each, x))
+            self.features = self.features._replace(symmetry=found.within(self.settings))
         self.due, self.middle = self._spread(first, last, _MOST_LOOKS), (first + last) // 2
 
     def extend(self, now: int, last: int) -> None:
@@ -78,8 +84,8 @@ class Monitor:
         if energy is None and self.evaluates and self.settings.has_potential:
             with borrowed_generators():  # A minibatch drawn here must not change the run's own.
                 force, energy = self.drift_fn.guarded(x)
-        dtype, x = summing_dtype(x.device), self.symmetry.centred(x[self._rows])
-        values = self.symmetry.unlabelled(x)[:, :: self.columns].to(dtype)
+        dtype, x = summing_dtype(x.device), x[self._rows]
+        values = self.features.at(x)[:, :: self.columns].to(dtype)
         if energy is not None:
             energy = energy / self._temperature
             self._add_energy(energy)
@@ -92,7 +98,8 @@ class Monitor:
         sums["values"][:, half] += values
         sums["squares"][:, half].addcmul_(values, values)
         if force is not None:
-            x, force = (each[:, :: self.columns].to(dtype) for each in (x, force[self._rows]))
+            x, force = self.symmetry.centred(x), force[self._rows]
+            x, force = (each[:, :: self.columns].to(dtype) for each in (x, force))
             for name, term in ("x", x), ("force", force), ("work", x * force):
                 sums[name] = term + sums.get(name, 0)
         self.counts[half] += 1
@@ -132,7 +139,10 @@ class Monitor:
             # A free centre takes one particle's share away.
             share = 1 - symmetry.free * symmetry.dimension / layout.size
             virial = -work / (looks * self._temperature * share)
-        name = namer(layout, symmetry, self.columns)
+
+        def name(column: int) -> str:
+            return self.features.name(column * self.columns)
+
         return Evidence(halves, self.judged[kept], name, layout.size, virial, energies)
 
     def _whole(self) -> dict[str, torch.Tensor]:
@@ -146,7 +156,7 @@ class Monitor:
 
     def restore(self, stored: dict[str, Any], device: torch.device) -> None:
         self.due, self.middle = list(stored["due"]), stored["middle"]
-        self.symmetry = Symmetry(*stored["symmetry"])
+        self.features = self.features._replace(symmetry=Symmetry(*stored["symmetry"]))
         self.counts, rows = list(stored["counts"]), self.group.rows
         for name, whole in stored["sums"].items():
             stride = self._strides.get(name, self._row_stride)

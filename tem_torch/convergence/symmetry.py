@@ -7,10 +7,14 @@ import torch
 
 from tem_torch.drift import DriftFn
 from tem_torch.noise import nearby
+from tem_torch.scheme.settings import Settings
+from tem_torch.truncation.periods import Periods
 
 _ROUNDINGS = 256
 # A trap that is not felt this many times the system's size away is taken for none.
 _FAR = 1e4
+# So many coordinates are tried for being angles, whose force must repeat to within this share.
+_ANGLES_TRIED, _REPEATS = 32, 1e-3
 
 
 class Symmetry(NamedTuple):
@@ -24,6 +28,10 @@ class Symmetry(NamedTuple):
     dimension: int = 1
     free: bool = False
     impenetrable: bool = False
+
+    def within(self, settings: Settings) -> "Symmetry":
+        """A box keeps the centre from wandering off."""
+        return self._replace(free=False) if settings.is_bounded else self
 
     def centred(self, x: torch.Tensor) -> torch.Tensor:
         if not self.free:
@@ -75,6 +83,14 @@ def symmetry_of(drift_fn: DriftFn, start: torch.Tensor) -> Symmetry:
     return Symmetry(largest, free=True) if largest else Symmetry()
 
 
+def first_angle(drift_fn: DriftFn, x: torch.Tensor, known: Periods | None) -> int | None:
+    """A coordinate in which the force has the period 2π, though no box says that it wraps."""
+    probe, size = _Probe(drift_fn, nearby(x)), x.shape[1]
+    others = range(size) if known is None else (~known.wraps).nonzero()[:, 0].tolist()
+    tried = others[:: max(1, math.ceil(len(others) / _ANGLES_TRIED))]
+    return next(filter(probe.is_angle, tried), None) if probe.seen.any() else None
+
+
 class _Probe:
     def __init__(self, drift_fn: DriftFn, x: torch.Tensor) -> None:
         self.drift_fn, self.x = drift_fn, x
@@ -90,6 +106,14 @@ class _Probe:
             return bool(len(force) and (force.sum(1).abs() <= slack).all())
 
         return cancels(self.force) and cancels(self._force_at(self.x + _FAR * self.x.std()))
+
+    def is_angle(self, coordinate: int) -> bool:
+        def change(shift: float) -> float:
+            moved = self.x.clone()
+            moved[:, coordinate] += shift
+            return (self._force_at(moved) - self.force)[self.seen].abs().amax(-1).median().item()
+
+        return change(2 * math.pi) < _REPEATS * change(1.0)
 
     def is_impenetrable(self, dimension: int) -> bool:
         met = self.x.clone()

@@ -11,6 +11,7 @@ from tem_torch._util.checks import real_number, whole_number
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.backends.choice import Backend, Compile, Job
 from tem_torch.coupling.scheme import paired
+from tem_torch.diffusion import require_full_rank
 from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
 from tem_torch.kernels.euler import EulerKernel
 from tem_torch.layout import Layout, Position, describe_shape, tensors_of
@@ -88,6 +89,7 @@ class MixedCoupling:
                 "The coupling needs a kernel whose next state is a projected Gaussian of x alone: "
                 f"TEM or TamedEuler, got {type(kernel).__name__}."
             )
+        require_full_rank(kernel.diffusion, "the coupling")
         radius, threshold = real_number("R", self.R), real_number("m", self.m)
         if not (radius >= 0 and threshold > 0):
             raise ValueError(f"R must be at least 0 and m positive, got R={radius}, m={threshold}.")

@@ -40,6 +40,7 @@ class CoupledScheme(Scheme):
 
         # The gap r between the two means, and the noise along it, in the metric of Γ⁻¹.
         gap = (x - y) + (x_step - y_step)
+        gap = context.periods.shortest(gap) if context.periods else gap
         white_gap = context.whiten(gap)
         length, white_length = safe_norm(gap), safe_norm(white_gap)
         divisor = white_length.clamp_min(torch.finfo(x.dtype).tiny)
@@ -57,9 +58,10 @@ class CoupledScheme(Scheme):
 
         first = euler_move(context, x, x_step, noise, inputs, x_energy)
         second = euler_move(context, y, y_step, y_noise, inputs, y_energy)
+        y = torch.where(meets[:, None], first.position, second.position)
         return StepResult(
             first.position,
-            Partner(torch.where(meets[:, None], first.position, second.position)),
+            Partner(context.periods.wrap(y) if context.periods else y),
             first.stats._replace(apart=apart),
             first.must_be_finite + second.must_be_finite,
         )

@@ -125,8 +125,9 @@ def strong_error(
         (fine, *coarse), means = path.runners, []
         for stop in stops:
             path.advance_to(stop)
-            gaps = [(runner.carry.position - fine.carry.position).norm(dim=-1) for runner in coarse]
-            errors, stderr = mean_and_stderr(torch.stack(gaps, 1))
+            gaps = torch.stack([each.carry.position - fine.carry.position for each in coarse], 1)
+            gaps = periods.shortest(gaps) if (periods := fine.bound.context.periods) else gaps
+            errors, stderr = mean_and_stderr(gaps.norm(dim=-1))
             means.append(errors)
         for runner in coarse:
             runner.check()
@@ -209,7 +210,7 @@ def _unadjusted(kernel: Kernel, call: str) -> Kernel:
             f"{call} does not take {type(kernel).__name__}, whose rejections follow no Brownian "
             "path, and whose samples have no step-size bias. Use it on an unadjusted kernel."
         )
-    require_constant(kernel, call)
+    require_constant(kernel, call, may_be_driven=call == "strong_error")
     return kernel
 
 

@@ -44,11 +44,15 @@ class Kernel:
         gradient: `∇U`, in place of autograd.
         batched: False if the functions take a single point.
         tolerance: the relative bias in variances that an automatic step aims at.
+        time_dependent: the functions are called as `f(x, t)`, where the tensor `t` is the sum of
+            the steps so far. It needs a `step_size`.
     """
 
     scheme: ClassVar[Scheme]
     # The arguments of the scheme's own, which reach it as `context.constants`.
     scheme_arguments: ClassVar[tuple[str, ...]] = ()
+    # For kernels that release 0.1.0 pickled.
+    time_dependent = False
 
     def __init__(
         self,
@@ -63,6 +67,7 @@ class Kernel:
         gradient: Function | None = None,
         batched: bool = True,
         tolerance: float = 0.01,
+        time_dependent: bool = False,
     ) -> None:
         if not hasattr(self, "scheme"):
             raise TypeError(f"{type(self).__name__} has no scheme. Use a kernel such as tt.TEM.")
@@ -96,6 +101,9 @@ class Kernel:
             raise ValueError(
                 'Box(support=True) needs uncorrelated noise: use preconditioner="diag".'
             )
+        self.time_dependent = bool(time_dependent)
+        if time_dependent:
+            self._check_time_dependence()
         self._frozen = True
 
     def init(self, x0: Position, seed: int | None = None) -> ChainState:
@@ -112,7 +120,7 @@ class Kernel:
                 step=0,
                 seed=resolve_seed(seed),
                 nonfinite=like.new_zeros(len(like), dtype=torch.bool),
-                kernel_name=type(self).__name__,
+                kernel_name=settings_of(self).kernel_name,
                 input_dtype=dtype,
             )
             follows_tuning = isinstance(self.truncation, GrowthBound) and self.step_size == "auto"
@@ -166,10 +174,51 @@ class Kernel:
 
     def __repr__(self) -> str:
         given = {name: value for name, value in arguments_of(self).items() if value is not None}
+        if not self.time_dependent:
+            given.pop("time_dependent", None)
         shown = [f"{name}={_brief(value)}" for name, value in given.items()]
         if self.truncation is None:
             shown.append("truncation=None")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _settings(self) -> Settings:
+        return Settings(
+            kernel_name=type(self).__name__,
+            scheme=self.scheme,
+            constants=tuple(getattr(self, name) for name in self.scheme_arguments),
+            source=self._source,
+            batched=self.batched,
+            step_size=self.step_size,
+            temperature=self.temperature,
+            preconditioner=self.preconditioner,
+            diffusion=self.diffusion,
+            truncation=self.truncation,
+            tolerance=self.tolerance,
+            time_dependent=self.time_dependent,
+        )
+
+    def _filled_in(self: AnyKernel, state: ChainState) -> AnyKernel:
+        settings = settings_of(self)
+        if (
+            "auto" not in (self.step_size, self.truncation, *settings.constants)
+            and not settings.learnt_form
+        ):
+            return self
+        return self.replace(
+            step_size=settings.step_size_in(state),
+            preconditioner=settings.preconditioner_in(state),
+            truncation=settings.region_in(state),
+            **dict(zip(self.scheme_arguments, settings.constants_in(state), strict=True)),
+        )
+
+    def _check_time_dependence(self) -> None:
+        if isinstance(self.potential, Distribution):
+            raise ValueError("A distribution takes no time. Wrap it in a function of x and t.")
+        if self.step_size == "auto" or isinstance(self.preconditioner, str):
+            raise ValueError(
+                "time_dependent=True needs a step_size, and a tensor for any preconditioner: a "
+                "driven system has no equilibrium for warm-up to learn them from."
+            )
 
     def _checked_temperature(self, temperature: Temperature | None) -> Temperature:
         if callable(temperature):
@@ -195,35 +244,12 @@ def arguments_of(kernel: Kernel) -> dict[str, Any]:
 
 
 def settings_of(kernel: Kernel) -> Settings:
-    return Settings(
-        kernel_name=type(kernel).__name__,
-        scheme=kernel.scheme,
-        constants=tuple(getattr(kernel, name) for name in kernel.scheme_arguments),
-        source=kernel._source,
-        batched=kernel.batched,
-        step_size=kernel.step_size,
-        temperature=kernel.temperature,
-        preconditioner=kernel.preconditioner,
-        diffusion=kernel.diffusion,
-        truncation=kernel.truncation,
-        tolerance=kernel.tolerance,
-    )
+    return kernel._settings()
 
 
 def filled_in(kernel: AnyKernel, state: ChainState) -> AnyKernel:
     """`kernel`, with the values that `state` has learnt in place of its automatic settings."""
-    settings = settings_of(kernel)
-    if (
-        "auto" not in (kernel.step_size, kernel.truncation, *settings.constants)
-        and not settings.learnt_form
-    ):
-        return kernel
-    return kernel.replace(
-        step_size=settings.step_size_in(state),
-        preconditioner=settings.preconditioner_in(state),
-        truncation=settings.region_in(state),
-        **dict(zip(kernel.scheme_arguments, settings.constants_in(state), strict=True)),
-    )
+    return kernel._filled_in(state)
 
 
 def checked_kernel(kernel: AnyKernel) -> AnyKernel:

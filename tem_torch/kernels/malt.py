@@ -86,7 +86,7 @@ class MALTScheme(AdjustedScheme):
 
         def leapfrog(index: torch.Tensor, last: _Trajectory) -> _Trajectory:
             assert inputs.substep_noise is not None
-            before = kept * last.velocity + refreshed * inputs.substep_noise(index)
+            before = kept * last.velocity + refreshed * inputs.substep_noise(index, x.shape[1])
             midway = before + last.kick
             shift = h * root * context.correlate(midway)
             y = last.position + shift

@@ -29,8 +29,9 @@ class Stream(enum.IntEnum):
     AUX = 1
     PILOT = 2
     PROBE = 3
-    # Its steps are numbered `step·MOST_SUBSTEPS + substep`.
+    # The steps of these two are numbered `step·MOST_SUBSTEPS + substep`.
     SUBSTEPS = 4
+    RUNGS = 5
 
 
 def resolve_seed(seed: int | None) -> int:

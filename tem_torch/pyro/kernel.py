@@ -9,7 +9,6 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch.distributions import Transform
 
-from tem_torch.adaptation.warmup import DEFAULT_WARMUP
 from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.kernels.tem import TEM
@@ -18,6 +17,7 @@ from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
 from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
 from tem_torch.sampling.sample import sample
+from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 
 # Draws are made a block at a time, since starting a run costs as much as many steps.
@@ -158,7 +158,9 @@ class _Chain:
         self.tracing.enter_context(self.posterior.traced(batch))
         steps = self.warmup_left * (self.thin if isinstance(self.thin, int) else 1)
         if steps and settings_of(self.kernel).unlearnt(state):
-            steps = max(steps, _STEPS_A_LEARNING_ITERATION * self.warmup_left, DEFAULT_WARMUP)
+            steps = max(
+                steps, _STEPS_A_LEARNING_ITERATION * self.warmup_left, Settings.default_warmup
+            )
         if not steps:
             settings_of(self.kernel).require_learnt(state)
             self.thin = thinning(self.kernel, self.thin, 0)

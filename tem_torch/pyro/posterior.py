@@ -9,7 +9,6 @@ import torch
 from tem_torch._util.checks import whole_number
 from tem_torch._util.isolation import seeded_generators
 from tem_torch._util.memory import require_room
-from tem_torch.adaptation.warmup import DEFAULT_WARMUP
 from tem_torch.backends.choice import Compile
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, warn
@@ -23,6 +22,7 @@ from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
 from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
 from tem_torch.sampling.sample import Run, sample
+from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 
 _MINUTES_OF_EVALUATIONS = 100_000
@@ -79,7 +79,7 @@ def sample_posterior(
     check_settings(kernel, thin, kernel_arguments)
     whole_number("num_samples", num_samples, 1)
     chains = len(resumed.nonfinite) if resumed else whole_number("num_chains", num_chains, 1)
-    planned = 0 if resumed else DEFAULT_WARMUP
+    planned = 0 if resumed else Settings.default_warmup
     if warmup_steps != "auto":
         planned = whole_number("warmup_steps", warmup_steps, 0)
     seed = resumed.seed if resumed and seed is None else resolve_seed(seed)

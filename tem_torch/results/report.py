@@ -14,6 +14,7 @@ from tem_torch.layout import has_values
 from tem_torch.runtime.loop import RunnerResult
 from tem_torch.scheme.schedule import step_size_at
 from tem_torch.scheme.stats import CONTACT_STATS
+from tem_torch.tempering.results import ladder_fields
 
 # Cutting a normal's tails at this mass takes about 1% off its variance.
 _MASS_THAT_MATTERS = 1e-3
@@ -41,6 +42,13 @@ class Report:
         warmup_steps: how many steps the warm-up took.
         thin: steps per draw.
         odd_chains: the chains that the warnings single out.
+        log_normalizer: with `ParallelTempering`, the estimate of `log ∫ exp(−U/T) dx`. This and
+            the fields after it are None for other kernels.
+        log_normalizer_stderr: its standard error, from the spread between the chains.
+        round_trips: how often a state went from the reference to the target and back, in all.
+        barrier: the sum, over neighbouring rungs, of the share of swaps that were refused.
+        betas: each rung's weight on the target, from 0 to 1.
+        swap_rates: for each pair of neighbouring rungs, the share of swaps that were accepted.
     """
 
     truncated_fraction: torch.Tensor
@@ -56,6 +64,12 @@ class Report:
     warmup_steps: int = 0
     thin: int = 1
     odd_chains: tuple[int, ...] = ()
+    log_normalizer: float | None = None
+    log_normalizer_stderr: float | None = None
+    round_trips: int | None = None
+    barrier: float | None = None
+    betas: torch.Tensor | None = None
+    swap_rates: torch.Tensor | None = None
 
     def __repr__(self) -> str:
         detail = self.compiler or self.backend_reason
@@ -71,6 +85,10 @@ class Report:
             rows["warm-up"] = f"{self.warmup_steps} steps"
         if self.acceptance_rate is not None:
             rows["accepted"] = f"{self.acceptance_rate.mean():.1%} of proposals"
+        if self.betas is not None:
+            rows["ladder"] = f"{len(self.betas)} rungs, with a barrier of {self.barrier:.3g}"
+            rows["round trips"] = str(self.round_trips)
+            rows["log Z"] = f"{self.log_normalizer:.3f} ± {self.log_normalizer_stderr:.2g}"
         if self.restarts:
             rows["restarted"] = f"{self.restarts} times in warm-up, from basins of negligible mass"
         if self.odd_chains:
@@ -99,7 +117,9 @@ def make_report(
         elif truncated.any():
             cut_mass, found, odd = _check_region(result, steps)
         found += _check_walls(result) + _check_rounding(result)
-    for category, message in (found := found + findings):
+    ladder, untravelled = ladder_fields(result, steps)
+    # Chains that disagree are an effect of that, and one cause gets one warning.
+    for category, message in (found := found + (untravelled or findings)):
         warn(message, category)
     return Report(
         truncated,
@@ -113,6 +133,7 @@ def make_report(
         backend.compiler,
         result.state.restarts,
         odd_chains=tuple(odd),
+        **ladder,
     )
 
 

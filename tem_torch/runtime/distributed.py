@@ -164,8 +164,9 @@ class Sharded(SingleProcess):
             dist.broadcast_object_list([_moved(outcome[0], "cpu")])
         return result
 
-    def whole_force(self, drift_fn: DriftFn, x: torch.Tensor) -> Force:
-        forces = self._evaluate(drift_fn, [_moved(x[rows], "cpu") for rows in self.shards]) or []
+    def whole_force(self, drift_fn: DriftFn, x: torch.Tensor, time: torch.Tensor | None) -> Force:
+        shards = [_moved((x[rows], time), "cpu") for rows in self.shards]
+        forces = self._evaluate(drift_fn, shards) or []
         for force in forces:
             if isinstance(force, Exception):
                 raise force
@@ -178,8 +179,10 @@ class Sharded(SingleProcess):
         dist.scatter_object_list(received, shards)
         if received[0] is None:
             return None
+        x, time = _moved(received[0], self.device)
+        drift_fn.set_time(time)
         try:
-            force: Any = _moved(drift_fn(received[0].to(self.device)), "cpu")
+            force: Any = _moved(drift_fn(x), "cpu")
         except Exception as error:
             force = _portable(error)
         forces: list[Any] = [None] * len(self.shards)
@@ -191,12 +194,14 @@ class Sharded(SingleProcess):
 
 
 class _WholeDrift(DriftFn):
+    fixed_batch = True
+
     def __init__(self, own: DriftFn, group: Sharded) -> None:
         vars(self).update(vars(own))
         self._own, self._group = own, group
 
     def __call__(self, x: torch.Tensor) -> Force:
-        return self._group.whole_force(self._own, x)
+        return self._group.whole_force(self._own, x, self.time)
 
 
 def join(device: torch.device) -> None:

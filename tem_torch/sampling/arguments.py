@@ -5,7 +5,7 @@ from typing import Any
 
 from tem_torch._util.checks import whole_number
 from tem_torch.adaptation.thinning import AutoThin
-from tem_torch.adaptation.warmup import DEFAULT_WARMUP, SHORTEST_WARMUP
+from tem_torch.adaptation.warmup import SHORTEST_WARMUP
 from tem_torch.errors import name_chains
 from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
 from tem_torch.layout import has_values
@@ -29,12 +29,7 @@ def start_of(
         raise ValueError(f'nonfinite must be "raise" or "flag", got {nonfinite!r}.')
     state = _first_state(kernel, init, seed, nonfinite)
     warmup = _warmup_length(settings, state, warmup_steps, isinstance(thin, AutoThin))
-    if warmup >= SHORTEST_WARMUP and (settings.step_size == "auto" or settings.learnt_form):
-        # What a state has learnt may be for another energy, other arguments or another tolerance.
-        state = dataclasses.replace(
-            state, step_size=None, preconditioner=None, region=None, restarts=0
-        )
-    return state, warmup
+    return settings.forget(state) if warmup >= SHORTEST_WARMUP else state, warmup
 
 
 def checked_thin(thin: Any, kernel: Any) -> int | AutoThin:
@@ -74,13 +69,13 @@ def _warmup_length(
 ) -> int:
     unlearnt = settings.unlearnt(state) + ['thin="auto"'] * learns_thin
     if isinstance(warmup_steps, str) and warmup_steps == "auto":
-        return DEFAULT_WARMUP if unlearnt else 0
+        return settings.default_warmup if unlearnt else 0
     length = whole_number("warmup_steps", warmup_steps, 0)
     if length == 0:
         settings.require_learnt(state)
     if unlearnt and length < SHORTEST_WARMUP:
         raise ValueError(
             f"{' and '.join(unlearnt)} cannot be learnt in warmup_steps={length}. Give at least "
-            f"{SHORTEST_WARMUP}; the default is {DEFAULT_WARMUP}."
+            f"{SHORTEST_WARMUP}; the default is {settings.default_warmup}."
         )
     return length

@@ -31,6 +31,10 @@ _STORED_STATS = {
     "wall_kicks": "jolts",
     "accepted": "accepted",
     "undefined": "undefined",
+    "round_trips": "round_trips",
+    "refused_swaps": "refused_swaps",
+    "bridge": "bridge",
+    "rung_accepted": "rung_accepted",
 }
 
 

@@ -36,6 +36,8 @@ from tem_torch.scheme.carry import NEVER_FAILED
 from tem_torch.scheme.observer import Observer
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
+from tem_torch.tempering.settings import TemperedSettings
+from tem_torch.tempering.warmup import LadderWarmup
 
 # What an automatic thinning is taken for, until it is known.
 _LIKELY_THIN = 8
@@ -205,13 +207,16 @@ class Driver:
     def verdict(self, result: RunnerResult, kept: Kept, values: Callable[[], Evidence]) -> Verdict:
         if not self.comparable or result.state.nonfinite.all():
             return Verdict()
-        verdict = self.scrutiny.verdict(result, self.monitor, kept, values, bool(self.findings))
-        if not verdict.findings:
-            return verdict
-        x = result.carry.position
-        with borrowed_generators():
-            one = self.group.lead(self.drift_fn, lambda drift_fn: has_one_target(drift_fn, x))
-        return verdict if one else Verdict()
+
+        def probe(task: Callable[[DriftFn, torch.Tensor], Any]) -> Any:
+            with borrowed_generators():
+                return self.group.lead(
+                    self.drift_fn, lambda each: task(each, result.carry.position)
+                )
+
+        warned = bool(self.findings)
+        verdict = self.scrutiny.verdict(result, self.monitor, kept, values, probe, warned)
+        return verdict if not verdict.findings or probe(has_one_target) else Verdict()
 
     def report(self, result: RunnerResult, verdict: Verdict, own: Sequence[Finding] = ()) -> Report:
         """Give the warnings, with the caller's `own`."""
@@ -235,17 +240,17 @@ class Driver:
         settings, state, note, outcome = self.settings, self.state, self.note, Outcome()
         # Warm-up's many short stretches, each with new settings, would not repay Inductor.
         backend = self._native_for_all() if native else Backend(drift_fn)
+        options: Any = {"extends": self.extends, "raises": self.raises, "note": note}
+        given = backend, state, self.planned_warmup
+        if isinstance(settings, TemperedSettings):
+            if settings.unlearnt(state):
+                warmup = LadderWarmup(settings, *given, progress=self.update_bar, **options)
+                state, outcome = warmup.run()
+            return state, outcome, self.findings
         if settings.unlearnt(state):
-            state, outcome = Warmup(
-                settings,
-                backend,
-                state,
-                self.planned_warmup,
-                extends=self.extends,
-                raises=self.raises,
-                note=note,
-                progress=self.update_bar,
-            ).run(self.planned, self.reached.snapshot, self._offer)
+            state, outcome = Warmup(settings, *given, progress=self.update_bar, **options).run(
+                self.planned, self.reached.snapshot, self._offer
+            )
         elif self.warmup_steps >= SHORTEST_WARMUP:
             # The region may be another target's.
             state = dataclasses.replace(state, region=None)
@@ -277,7 +282,7 @@ class Driver:
         settings, x = self.settings, self.drift_fn.layout.flatten(self.state.position)
         # With nothing automatic, the user's function is called once a step and never else.
         evaluates = self.learns or "auto" in (settings.step_size, settings.truncation)
-        monitor = Monitor(settings, self.backend.drift_fn, self.group, len(x), evaluates)
+        monitor = Monitor(settings, self.backend.drift_fn, self.group, x, evaluates)
         if self.reached.monitor:
             monitor.restore(self.reached.monitor, x.device)
             return monitor

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
 from tem_torch._util.archive import as_bytes
 from tem_torch.drift import DriftFn
@@ -48,6 +49,9 @@ def digest(value: Any) -> str:
         )
     if isinstance(value, list | tuple):
         return "(" + ", ".join(map(digest, value)) + ")"
+    if isinstance(value, Distribution):
+        parameters = {name: each for name, each in vars(value).items() if name[0] != "_"}
+        return type(value).__name__ + digest(parameters)
     if isinstance(value, GrowthBound):
         radii = ", ".join(f"{value.radius_at(h):.9g}" for h in (1.0, 1e-2, 1e-4, 1e-8))
         return f"GrowthBound with the radii {radii}"
@@ -59,12 +63,12 @@ def digest(value: Any) -> str:
 
 def digests_of(kernel: Kernel, start: ChainState, steps: range, **call: Any) -> dict[str, str]:
     """The kernel's arguments, the start and the call's arguments, each as a digest."""
-    functions = ("potential", "drift", "gradient", "batched")
-    arguments = {
-        name: value for name, value in arguments_of(kernel).items() if name not in functions
-    }
+    functions, arguments = ("potential", "drift", "gradient", "batched"), arguments_of(kernel)
+    if inner := arguments.pop("kernel", None):
+        arguments |= arguments_of(inner) | {"the tempered kernel": inner}
+    arguments = {name: value for name, value in arguments.items() if name not in functions}
     for name in "step_size", "temperature":
-        if callable(schedule := arguments[name]):
+        if callable(schedule := arguments.get(name)):
             tried = [*steps[:: max(1, len(steps) // _SCHEDULE_POINTS)], steps[-1]]
             values = [torch.as_tensor(schedule(step)).cpu().float().flatten() for step in tried]
             arguments[name] = torch.cat(values)
@@ -73,6 +77,7 @@ def digests_of(kernel: Kernel, start: ChainState, steps: range, **call: Any) -> 
     described = {"kernel": type(kernel).__name__, **arguments, **call}
     described |= {"x0": stored["position"], "the starting state": state}
     described["what the state has learnt"] = stored["learnt"]
+    described["the starting time"] = stored["time"]
     return {name: digest(value) for name, value in described.items()}
 
 

@@ -18,7 +18,9 @@ from tem_torch.state import ChainState
 _Tree = TypeVar("_Tree")
 
 
-def require_constant(kernel: Kernel, call: str) -> None:
+def require_constant(kernel: Kernel, call: str, may_be_driven: bool = False) -> None:
+    if kernel.time_dependent and not may_be_driven:
+        raise ValueError(f"{call} needs a stationary law, which a time_dependent kernel has not.")
     for name in "step_size", "temperature":
         if callable(getattr(kernel, name)):
             raise ValueError(

@@ -135,10 +135,11 @@ def sample(
         draws.exchange()
         if flags:
             draws.blank(result.carry.failures() // driver.thin)
+        periods = result.bound.context.periods if observe is None else None
         verdict = driver.verdict(
             result,
             "positions" if observe is None else "observations",
-            lambda: of_draws(draws.samples, ~result.state.nonfinite),
+            lambda: of_draws(draws.samples, ~result.state.nonfinite, periods),
         )
         report = driver.report(result, verdict)
     return Run(draws.samples, result.state, filled_in(kernel, result.state), report)

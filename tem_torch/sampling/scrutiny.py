@@ -3,15 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from tem_torch._util.isolation import borrowed_generators
+import torch
+
 from tem_torch.adaptation.warmup import Outcome
 from tem_torch.convergence import faults
 from tem_torch.convergence.advice import fix_for
 from tem_torch.convergence.evidence import Evidence
 from tem_torch.convergence.faults import GROSS_R_HAT, MIXED_R_HAT, Cause, Fault, Standard
 from tem_torch.convergence.monitor import Monitor
+from tem_torch.convergence.symmetry import first_angle
 from tem_torch.drift import DriftFn
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.results.report import is_frozen
@@ -23,6 +25,8 @@ from tem_torch.scheme.settings import Settings
 DRAWS_TO_TELL, _STEPS_TO_TELL = 100, 1000
 
 Kept = Literal["positions", "observations", "averages"]
+# Runs a task on the drift and the last positions of all ranks' chains.
+Probe = Callable[[Callable[[DriftFn, torch.Tensor], Any]], Any]
 
 
 class Verdict(NamedTuple):
@@ -56,19 +60,23 @@ class Scrutiny:
         monitor: Monitor | None,
         kept: Kept,
         values: Callable[[], Evidence],
+        probe: Probe,
         warned: bool,
     ) -> Verdict:
         """From what the `monitor` has seen of the chains, and from the `values` that are kept."""
         observed, watched = kept != "positions", None
         if monitor:
             watched = monitor.evidence(~result.state.nonfinite)
-        fault = self._runaway(result, monitor, watched) if monitor and watched else None
+        fault = self._runaway(watched, probe) if watched else None
         if not fault and self.draws >= DRAWS_TO_TELL and (observed or not watched):
             fault = faults.first_fault(values(), self._for_values(kept == "averages"))
         if not fault and watched:
             fault = faults.first_fault(watched, self._for_chains(result, observed))
         if self.outcome.obstacle:
             fault = faults.put_down_to(Cause[self.outcome.obstacle], fault)
+        periods = result.bound.context.periods
+        if fault and (angle := probe(lambda each, x: first_angle(each, x, periods))) is not None:
+            fault = faults.undeclared_angle(result.bound.layout.name_coordinate(angle))
         shown = [fault] if fault and not self._is_explained(fault, result, warned) else []
         if monitor and monitor.symmetry.free and not observed:
             shown.append(faults.free_translation(monitor.symmetry.dimension))
@@ -87,7 +95,7 @@ class Scrutiny:
     def _for_chains(self, result: RunnerResult, observed: bool) -> Standard:
         settings, contacts = self.settings, result.carry.stats.truncated
         # A boundary does part of the confining, which the virial does not count.
-        walled = settings.has_support or (contacts is not None and bool(contacts.any()))
+        walled = settings.is_bounded or (contacts is not None and bool(contacts.any()))
         if self.learnt:
             r_hat = {True: math.inf, None: GROSS_R_HAT, False: MIXED_R_HAT}[self.outcome.mixed]
             # A given step's bias is the user's choice.
@@ -106,14 +114,9 @@ class Scrutiny:
         r_hat = GROSS_R_HAT if averaged else MIXED_R_HAT
         return Standard(math.inf if self.outcome.mixed else r_hat, averaged or self.learnt)
 
-    def _runaway(self, result: RunnerResult, monitor: Monitor, watched: Evidence) -> Fault | None:
+    def _runaway(self, watched: Evidence, probe: Probe) -> Fault | None:
         settings = self.settings
         suspect = settings.truncation == "auto" or faults.spreads_explosively(watched)
-        if settings.has_support or self.learnt or not suspect:
-            return None
-
-        def probe(drift_fn: DriftFn) -> Fault | None:
-            with borrowed_generators():
-                return faults.runaway(drift_fn, result.carry.position)
-
-        return monitor.group.lead(monitor.drift_fn, probe)
+        return (
+            probe(faults.runaway) if suspect and not (settings.is_bounded or self.learnt) else None
+        )

@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 
 import torch
 
-from tem_torch.scheme.stats import CONTACT_STATS
+from tem_torch.drift import DriftFn, Force
+from tem_torch.scheme.stats import CONTACT_STATS, Stats
 from tem_torch.scheme.step import Aux, StepContext, StepInputs, StepParams, StepResult
+from tem_torch.truncation.projections import BoxReflection
 
 # Beyond this step size times curvature, an Euler step lands farther out than it started.
 STABLE_H_LAMBDA = 2.0
@@ -72,6 +74,19 @@ class Scheme(abc.ABC):
         """
         return ()
 
+    def evaluator(self, drift_fn: DriftFn) -> Callable[[torch.Tensor], Force]:
+        """How eager steps call the user's function."""
+        return drift_fn.guarded if self.tolerates_errors else drift_fn
+
+    def at_new_time(self, context: StepContext, x: torch.Tensor, aux: Aux) -> Aux:
+        """`aux`, with whatever it holds of a time-dependent drift brought up to date."""
+        return aux
+
+    def zero_stats(self, context: StepContext, x: torch.Tensor) -> Stats:
+        """All that the steps count, for a backend whose carry cannot change its form."""
+        reflects = isinstance(context.projection, BoxReflection) and self.projects_state
+        return Stats.zeros(self.stats + ("wall_kicks",) * reflects, x)
+
     def step_size_for(self, tolerance: float, stiffness: float, drift_size: float) -> float:
         """The step with a bias of `tolerance`, from the largest mean curvature and mean `|b|`.
 
@@ -93,7 +108,7 @@ class Scheme(abc.ABC):
         """The scheme's own settings, with values in place of any that are "auto"."""
         return given
 
-    def gradients_per_step(self, constants: tuple[float, ...]) -> float:
+    def gradients_per_step(self, constants: tuple[Any, ...]) -> float:
         """About how often a step evaluates the force, which is what a step's cost is judged by."""
         return 1
 

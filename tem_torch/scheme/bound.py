@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 
 from tem_torch._util.isolation import plain_arguments, plain_torch, steady_layers
+from tem_torch._util.trees import map_tensors
 from tem_torch.diffusion import Geometry, covariance_of, is_diagonal
 from tem_torch.drift import DriftFn
 from tem_torch.errors import SIGN_ADVICE, DivergenceError, name_chains
@@ -41,14 +43,20 @@ def bound_drift(
                 f"chain_args[{position}] must be a tensor with a row for each of the {len(like)} "
                 f"chains, got {describe_shape(each)}. Pass what all chains share in args."
             )
+    layout = Layout.of(state.position)
+    with plain_torch(like.device):
+        periods = settings.periods(layout, like)
+        time = like.new_full((), state.time) if settings.time_dependent else None
     drift_fn = DriftFn(
         settings.source,
-        Layout.of(state.position),
+        layout,
         state.input_dtype,
         batched=settings.batched,
         args=plain_arguments(tuple(args), like),
         chain_args=plain_arguments(tuple(chain_args), like),
         needs_energy=settings.scheme.needs_energy,
+        time=time,
+        wrap=periods.wrap if periods else None,
     )
     with plain_torch(like.device), steady_layers(drift_fn.potential, drift_fn.given_drift, args):
         yield drift_fn
@@ -79,12 +87,16 @@ class BoundKernel:
         if isinstance(projection, BoxReflection):
             _require_diagonal(geometry)
         self.constants = settings.constants_in(state)
+        self.reference = settings.reference_in(state, drift_fn)
         self.context = StepContext(
-            drift_fn.guarded if self.scheme.tolerates_errors else drift_fn,
+            self.scheme.evaluator(drift_fn),
             geometry,
             projection,
-            tuple(x.new_full((), constant) for constant in self.constants),
+            map_tensors(functools.partial(_as_tensor, x), self.constants),
+            settings.periods(self.layout, x),
             can_sync=x.device.type == "cpu",
+            set_time=drift_fn.set_time if settings.time_dependent else None,
+            reference=self.reference and self.scheme.evaluator(self.reference),
         )
         self.schedule = Schedule(
             settings.step_size_in(state),
@@ -92,6 +104,7 @@ class BoundKernel:
             self.region,
             x,
             allow_zero_temperature=not self.scheme.needs_noise,
+            clock=settings.clock(state),
         )
         width = geometry.noise_width(self.layout.size) + self.scheme.extra_normals
         self.stream = Noise(state.seed, len(x), width, x.dtype, x.device, stream, first_chain)
@@ -100,6 +113,7 @@ class BoundKernel:
     def begin(self) -> Carry:
         """The carry that the first step starts from."""
         state, x = self.state, self.start
+        self.set_time(state.step)
         if state.step == 0:
             self.check_growth_bound()
         params = self.schedule.params_at(state.step)
@@ -108,6 +122,10 @@ class BoundKernel:
         if not self.context.can_sync or state.nonfinite.any():
             failed_at = torch.where(state.nonfinite, SKIPPED, NEVER_FAILED).int()
         return Carry(x, aux, Stats(), failed_at)
+
+    def set_time(self, step: int) -> None:
+        if self.context.set_time:
+            self.context.set_time(self.schedule.params_at(step).time)
 
     def check_growth_bound(self) -> None:
         if isinstance(self.region, GrowthBound) and has_values(self.start):
@@ -119,23 +137,24 @@ class BoundKernel:
     def _aux_normals(self) -> torch.Tensor:
         return dataclasses.replace(self.stream, stream=Stream.AUX).draw(self.state.step)[0]
 
-    def substep_noise(self, step: int, index: torch.Tensor) -> torch.Tensor:
-        stream = dataclasses.replace(self.stream, width=self.layout.size, stream=Stream.SUBSTEPS)
-        return stream.draw(step * MOST_SUBSTEPS + int(index))[0]
+    def substep_noise(
+        self, step: int, index: torch.Tensor, width: int, stream: Stream = Stream.SUBSTEPS
+    ) -> torch.Tensor:
+        noise = dataclasses.replace(self.stream, width=width, stream=stream)
+        return noise.draw(step * MOST_SUBSTEPS + int(index))[0]
 
     def zero_stats(self) -> Stats:
-        """All that the steps count, for a backend whose carry cannot change its form."""
-        reflects = isinstance(self.context.projection, BoxReflection) and self.scheme.projects_state
-        return Stats.zeros(self.scheme.stats + ("wall_kicks",) * reflects, self.start)
+        return self.scheme.zero_stats(self.context, self.start)
 
     def state_after(
         self, carry: Carry, step: int, backend: str | None, compiler: str | None
     ) -> ChainState:
-        failed_at = carry.failed_at
+        failed_at, clock = carry.failed_at, self.schedule.clock
         return dataclasses.replace(
             self.state,
             position=self.layout.unflatten(carry.position.detach().contiguous()),
             step=step,
+            time=clock.time_at(step) if clock else self.state.time,
             nonfinite=self.state.nonfinite if failed_at is None else failed_at < NEVER_FAILED,
             backend=backend,
             compiler=compiler,
@@ -164,6 +183,12 @@ class BoundKernel:
             step,
             chains,
         )
+
+
+def _as_tensor(like: torch.Tensor, value: float | torch.Tensor) -> torch.Tensor:
+    if isinstance(value, torch.Tensor):
+        return value.to(like.dtype).contiguous().to(like.device, non_blocking=True)
+    return like.new_full((), value)
 
 
 def _require_diagonal(geometry: Geometry) -> None:

@@ -50,7 +50,13 @@ def checked_step(
     index: torch.Tensor | int,
 ) -> Carry:
     """Step `index` of a run, or none if that is `SKIPPED`. A chain that fails stays put."""
-    result = scheme.step(context, carry.position, carry.aux, inputs)
+    aux = carry.aux
+    if context.set_time:
+        context.set_time(inputs.time)
+        aux = scheme.at_new_time(context, carry.position, aux)
+    result = scheme.step(context, carry.position, aux, inputs)
+    if context.periods:
+        result = result._replace(position=context.periods.wrap(result.position))
     checked = [each for each in result.must_be_finite if each is not None]
     if not checked or (
         context.can_sync

@@ -20,12 +20,13 @@ _ROUNDINGS = 256
 
 
 def split_log_uniform(noise: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """A step's own normals, and the log of a uniform made from the last two.
+    """A step's own normals, and the log of a uniform made from the last two."""
+    return noise[:, :-NORMALS_PER_UNIFORM], log_uniform_of(noise[:, -NORMALS_PER_UNIFORM:])
 
-    Half the squared norm of two normals is exponential, as is −log of a uniform.
-    """
-    normals, spare = noise[:, :-NORMALS_PER_UNIFORM], noise[:, -NORMALS_PER_UNIFORM:]
-    return normals, -spare.square().sum(-1) / 2
+
+def log_uniform_of(pairs: torch.Tensor) -> torch.Tensor:
+    """Half the squared norm of two normals is exponential, as is −log of a uniform."""
+    return -pairs.square().sum(-1) / 2
 
 
 def accept_or_reject(
@@ -72,6 +73,9 @@ class AdjustedScheme(Scheme):
         return Force(
             torch.where(same[:, None], old_drift, drift), torch.where(same, old_energy, energy)
         )
+
+    def at_new_time(self, context: StepContext, x: torch.Tensor, aux: Force) -> Force:
+        return self.force(context, x)
 
     def compared_energy(self, aux: Force) -> torch.Tensor | None:
         return aux.energy

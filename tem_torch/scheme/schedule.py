@@ -40,8 +40,27 @@ def largest_step_size(step_size: StepSize, steps: range) -> float:
     return max(step_size_at(step_size, step) for step in (steps if callable(step_size) else [0]))
 
 
+class Clock:
+    """The sum of the steps so far, from the `time` before the step `first`."""
+
+    def __init__(self, step_size: StepSize, first: int, time: float) -> None:
+        self._step_size = step_size
+        self._start = self._latest = first, time
+
+    def time_at(self, step: int) -> float:
+        # One by one, so that a run which is cut and resumed rounds as a whole one does.
+        known, time = self._latest if step >= self._latest[0] else self._start
+        for each in range(known, step):
+            time += step_size_at(self._step_size, each)
+        self._latest = max(step, known), time
+        return time
+
+
 class Schedule:
-    """`temperature` is None for a drift, whose noise is `√h·Σ·ξ` in place of `√(2Th)·P^½·ξ`."""
+    """`temperature` is None for a drift, whose noise is `√h·Σ·ξ` in place of `√(2Th)·P^½·ξ`.
+
+    There is a `clock` if the drift depends on time.
+    """
 
     def __init__(
         self,
@@ -50,8 +69,9 @@ class Schedule:
         region: Region | None,
         like: torch.Tensor,
         allow_zero_temperature: bool = True,
+        clock: Clock | None = None,
     ) -> None:
-        self.step_size = step_size
+        self.step_size, self.clock = step_size, clock
         # Γ = 2T·P, so a diffusion Σ is the case T = ½ with Σ as the root of P.
         self.temperature = 0.5 if temperature is None else temperature
         self.region = region
@@ -60,7 +80,7 @@ class Schedule:
         # The chains that parameters are wanted for.
         self.rows = slice(None)
         self._fixed: tuple[slice, StepParams] | None = None
-        self.constant = not (callable(step_size) or callable(temperature))
+        self.constant = not (callable(step_size) or callable(temperature) or clock)
 
     def params(self, steps: Sequence[int]) -> StepParams:
         """The parameters of these steps, stacked on a first axis."""
@@ -68,7 +88,8 @@ class Schedule:
         largest = torch.finfo(self.dtype).max
         radii = [min(self.region.radius_at(h), largest) if self.region else largest for h in sizes]
         temperatures = [self._temperature_at(step) for step in steps]
-        size, radius = torch.tensor([sizes, radii], dtype=torch.float64, device="cpu")
+        times = [self.clock.time_at(step) if self.clock else 0.0 for step in steps]
+        size, radius, time = torch.tensor([sizes, radii, times], dtype=torch.float64, device="cpu")
         if all(isinstance(each, float) for each in temperatures):
             temperature = size.new_tensor(temperatures)
             noise_scale = (2 * temperature * size).sqrt()
@@ -76,7 +97,7 @@ class Schedule:
             ones = size.new_ones(self.chains)
             temperature = torch.stack([(ones * each)[self.rows, None] for each in temperatures])
             noise_scale = (2 * temperature * size[:, None, None]).sqrt()
-        columns = size, temperature, noise_scale, radius
+        columns = size, temperature, noise_scale, radius, time
         return StepParams(
             *(column.to(self.dtype).to(self.device, non_blocking=True) for column in columns)
         )

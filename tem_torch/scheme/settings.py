@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 
@@ -10,8 +10,10 @@ from tem_torch.diffusion import Geometry
 from tem_torch.drift import DriftFn, Function
 from tem_torch.layout import Layout
 from tem_torch.scheme.base import Scheme
-from tem_torch.scheme.schedule import StepSize, Temperature, radius_of, step_size_at
+from tem_torch.scheme.schedule import Clock, StepSize, Temperature, radius_of, step_size_at
 from tem_torch.state import ChainState
+from tem_torch.truncation.periods import Periods
+from tem_torch.truncation.projections import BoxProjection, whole_space
 from tem_torch.truncation.regions import Box, Region
 
 
@@ -34,6 +36,10 @@ class Settings:
     diffusion: torch.Tensor | None
     truncation: Region | Literal["auto"] | None
     tolerance: float
+    time_dependent: bool
+
+    default_warmup: ClassVar[int] = 2000
+    is_tempered: ClassVar[bool] = False
 
     @property
     def has_potential(self) -> bool:
@@ -42,6 +48,13 @@ class Settings:
     @property
     def has_support(self) -> bool:
         return isinstance(self.truncation, Box) and self.truncation.support
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a box does part of the confining, with walls or with periods."""
+        return self.has_support or (
+            isinstance(self.truncation, Box) and self.truncation.is_periodic
+        )
 
     @property
     def confines_state(self) -> bool:
@@ -66,7 +79,7 @@ class Settings:
         """Whether all chains sample one law throughout, so that comparing them means something."""
         temperature = self.temperature
         steady = temperature is None or (isinstance(temperature, float) and temperature > 0)
-        return steady and not drift_fn.chain_args
+        return steady and not (drift_fn.chain_args or self.time_dependent)
 
     def adopt(self, state: ChainState) -> ChainState:
         """Drop from `state` what another kind of kernel left in it."""
@@ -74,6 +87,14 @@ class Settings:
             return state
         return dataclasses.replace(
             state, step_size=None, region=None, learnt=None, aux=(), kernel_name=self.kernel_name
+        )
+
+    def forget(self, state: ChainState) -> ChainState:
+        """What a state has learnt may be for another energy, other arguments or tolerance."""
+        if not (self.step_size == "auto" or self.learnt_form):
+            return state
+        return dataclasses.replace(
+            state, step_size=None, preconditioner=None, region=None, restarts=0
         )
 
     def unlearnt(self, state: ChainState) -> list[str]:
@@ -101,7 +122,7 @@ class Settings:
         assert step_size is not None
         return step_size
 
-    def constants_in(self, state: ChainState) -> tuple[float, ...]:
+    def constants_in(self, state: ChainState) -> tuple[Any, ...]:
         if "auto" not in self.constants:
             return self.constants
         learnt = state.learnt if self.step_size == "auto" else None
@@ -110,6 +131,33 @@ class Settings:
 
     def region_in(self, state: ChainState) -> Region | None:
         return state.region if isinstance(self.truncation, str) else self.truncation
+
+    def periods(self, layout: Layout, like: torch.Tensor) -> Periods | None:
+        return self.truncation.periods(layout, like) if isinstance(self.truncation, Box) else None
+
+    def bounds(self, layout: Layout, like: torch.Tensor) -> BoxProjection | None:
+        """The box that the target lives in, with (d,) bounds; None for the whole space."""
+        if not (self.is_bounded and isinstance(box := self.truncation, Box)):
+            return None
+        walls = box.projection(layout, like) if box.support else whole_space(like)
+        low, high = (
+            each.expand(layout.size) for each in walls[:2] if isinstance(each, torch.Tensor)
+        )
+        if periods := box.periods(layout, like):
+            low, high = (
+                periods.low.where(periods.wraps, low),
+                periods.high.where(periods.wraps, high),
+            )
+        return BoxProjection(low, high)
+
+    def clock(self, state: ChainState) -> Clock | None:
+        if not self.time_dependent:
+            return None
+        return Clock(self.step_size_in(state), state.step, state.time)
+
+    def reference_in(self, state: ChainState, drift_fn: DriftFn) -> DriftFn | None:
+        """The second law, for a scheme that has one."""
+        return None
 
     def preconditioner_in(self, state: ChainState) -> torch.Tensor | None:
         return state.preconditioner if isinstance(self.preconditioner, str) else self.preconditioner
@@ -124,6 +172,9 @@ class Settings:
         layout = Layout.of(state.position)
         x = layout.flatten(state.position)
         projection = region.projection(layout, x)
+        if periods := region.periods(layout, x):
+            x = periods.wrap(x)
+            state = dataclasses.replace(state, position=layout.unflatten(x))
         if not self.confines_state:
             return state
         step_size = (state.step_size or 1.0) if isinstance(self.step_size, str) else self.step_size

@@ -16,6 +16,10 @@ class Stats(NamedTuple):
         accepted: the proposal was accepted.
         undefined: the proposal's energy was NaN.
         apart: a coupled pair had not yet met.
+        round_trips: a ladder's state came back to the reference from the target.
+        refused_swaps: for each pair of neighbouring rungs, the chance that a swap is refused.
+        bridge: for each such pair, the two terms whose ratio gives that of their normalisers.
+        rung_accepted: for each rung, the last move of a sweep was accepted.
     """
 
     truncated: torch.Tensor | None = None
@@ -25,6 +29,10 @@ class Stats(NamedTuple):
     accepted: torch.Tensor | None = None
     undefined: torch.Tensor | None = None
     apart: torch.Tensor | None = None
+    round_trips: torch.Tensor | None = None
+    refused_swaps: torch.Tensor | None = None
+    bridge: torch.Tensor | None = None
+    rung_accepted: torch.Tensor | None = None
 
     @classmethod
     def zeros(cls, names: Iterable[str], x: torch.Tensor) -> "Stats":

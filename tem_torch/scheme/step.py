@@ -1,14 +1,16 @@
 """What a scheme is given for one step of a flat (chains, d) batch, and what it gives back."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 
 from tem_torch.diffusion import Geometry, transform
 from tem_torch.drift import Force
+from tem_torch.noise import Stream
 from tem_torch.scheme.control import Control
 from tem_torch.scheme.stats import Stats
+from tem_torch.truncation.periods import Periods
 from tem_torch.truncation.projections import BoxReflection, Contact, Projection
 
 # A scheme's auxiliary state: () or a named tuple of tensors, each with a row for each chain.
@@ -19,26 +21,34 @@ _WALL_KICK = 20
 
 
 class StepParams(NamedTuple):
-    """The settings that a schedule can change. `temperature` is () or (chains, 1)."""
+    """What can change from step to step. `temperature` is () or (chains, 1).
 
-    size: torch.Tensor
-    temperature: torch.Tensor
-    noise_scale: torch.Tensor
-    radius: torch.Tensor
-
-
-class StepInputs(NamedTuple):
-    """The `StepParams` of one step, and its standard normals.
-
-    In a loop, `substep_noise(index)` gives each iteration normals of its own, shaped like `x`.
+    `time` is that at the step's start, or 0 if nothing depends on it.
     """
 
     size: torch.Tensor
     temperature: torch.Tensor
     noise_scale: torch.Tensor
     radius: torch.Tensor
+    time: torch.Tensor
+
+
+class SubstepNoise(Protocol):
+    def __call__(self, index: torch.Tensor, width: int, stream: Stream = ...) -> torch.Tensor:
+        """(chains, width) normals, which are independent for each step, stream and `index`."""
+        ...
+
+
+class StepInputs(NamedTuple):
+    """The `StepParams` of one step, its standard normals, and more of those for its loops."""
+
+    size: torch.Tensor
+    temperature: torch.Tensor
+    noise_scale: torch.Tensor
+    radius: torch.Tensor
+    time: torch.Tensor
     noise: torch.Tensor
-    substep_noise: Callable[[torch.Tensor], torch.Tensor] | None = None
+    substep_noise: SubstepNoise | None = None
 
 
 class StepResult(NamedTuple):
@@ -55,15 +65,24 @@ class StepContext(NamedTuple):
 
     `tracing` is set while a compiler records the step. `can_sync` allows a look at values, to skip
     work that would change nothing; it is set for eager runs on the CPU, where looking is free.
+    `set_time` is there if the drift depends on time, and `reference` if there is a second law.
     """
 
     drift_fn: Callable[[torch.Tensor], Force]
     geometry: Geometry
     projection: Projection
-    constants: tuple[torch.Tensor, ...] = ()
+    constants: tuple[Any, ...] = ()
+    periods: Periods | None = None
     tracing: bool = False
     can_sync: bool = False
     control: Control = Control()
+    set_time: Callable[[torch.Tensor], None] | None = None
+    reference: Callable[[torch.Tensor], Force] | None = None
+
+    @property
+    def fixed(self) -> tuple[Any, ...]:
+        """The fields after `drift_fn` that hold tensors, which compiled code takes as inputs."""
+        return self.geometry, self.projection, self.constants, self.periods
 
     def force(self, x: torch.Tensor) -> Force:
         """The drift `b = −P∇U` and the energy."""

@@ -15,7 +15,7 @@ import torch
 from scipy import special
 
 from tem_torch._util.checks import positive_number, real_number, real_tensor
-from tem_torch.diffusion import checked_diffusion
+from tem_torch.diffusion import checked_diffusion, require_full_rank
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _LARGEST_LOG_STEEPNESS = 600
@@ -55,6 +55,7 @@ class Constants:
             object.__setattr__(self, name, positive_number(name, getattr(self, name)))
         object.__setattr__(self, "R", checked_radius(self.R))
         object.__setattr__(self, "diffusion", checked_diffusion(self.diffusion))
+        require_full_rank(self.diffusion, "the paper's theory")
         if self.theta >= 0.5:
             raise ValueError(f"theta must lie strictly between 0 and 1/2, got {self.theta}.")
         if (least := max(1, math.sqrt(self.K))) > self.M:

@@ -18,6 +18,8 @@ _KINDS: dict[str, tuple[type[Region], tuple[str, ...]]] = {
 def encode_region(region: Region) -> tuple[str, dict[str, Any]]:
     """Its kind and its arguments. A `GrowthBound` holds a function, and has no stored form."""
     name, keys = next((n, keys) for n, (kind, keys) in _KINDS.items() if isinstance(region, kind))
+    # A box without the key is as release 0.1.0 stored it, and so is its digest.
+    keys += ("periodic",) * region.is_periodic
     return name, {key: getattr(region, key) for key in keys}
 
 

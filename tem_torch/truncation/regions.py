@@ -1,6 +1,8 @@
 """The regions that users give, print and pass back."""
 
 import abc
+import contextlib
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -11,6 +13,7 @@ import torch
 from tem_torch._util.checks import real_number, real_tensor
 from tem_torch.diffusion import check_dimension, inverse
 from tem_torch.layout import Layout, Position, has_values, map_position, tensors_of
+from tem_torch.truncation.periods import Periods
 from tem_torch.truncation.projections import (
     BallProjection,
     BoxProjection,
@@ -26,6 +29,10 @@ _LONGEST_PRINTED = 12
 class Region(abc.ABC):
     """A closed convex set that chains are kept in."""
 
+    @property
+    def is_periodic(self) -> bool:
+        return False
+
     def radius_at(self, step_size: float) -> float:
         """The radius of the region's ball, or infinity if it has none."""
         return math.inf
@@ -33,6 +40,10 @@ class Region(abc.ABC):
     @abc.abstractmethod
     def projection(self, layout: Layout, like: torch.Tensor) -> Projection:
         """The region as tensors, for flat batches like `like`."""
+
+    def periods(self, layout: Layout, like: torch.Tensor) -> Periods | None:
+        """None if no coordinate wraps."""
+        return None
 
     def of_rows(self, rows: slice) -> "Region":
         """For some of the chains."""
@@ -44,6 +55,7 @@ class Region(abc.ABC):
 
     def __repr__(self) -> str:
         names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        names = [name for name in names if name != "periodic" or self.is_periodic]
         arguments = ", ".join(f"{name}={_show(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({arguments})"
 
@@ -137,18 +149,67 @@ class Box(Region):
 
     With `support=True` the target itself lives in the box: unadjusted kernels reflect at its
     walls, and MALA rejects what falls outside.
+
+    `periodic` is a bool, or one for each coordinate. Those coordinates have no walls: they wrap
+    round from `high` to `low`, as an angle does, and their draws lie in the box.
     """
 
     low: Any
     high: Any
     support: bool = False
+    periodic: Any = False
 
     def __post_init__(self) -> None:
         _set_walls(self)
+        self._set(periodic=_checked_flags("periodic", self.periodic))
+        if self.periodic is True:
+            bounds = (tensors_of(_as_tensors(each)) for each in (self.low, self.high))
+            _require_finite_periods(
+                torch.cat([each.flatten() for each in itertools.chain(*bounds)])
+            )
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.periodic is not False
 
     def projection(self, layout: Layout, like: torch.Tensor) -> Projection:
-        walls = _walls(self, layout, like)
-        return BoxReflection(*walls) if self.support else walls
+        low, high = _walls(self, layout, like)
+        if periods := self.periods(layout, like):
+            low, high = low.where(~periods.wraps, -math.inf), high.where(~periods.wraps, math.inf)
+        return (BoxReflection if self.support else BoxProjection)(low, high)
+
+    def periods(self, layout: Layout, like: torch.Tensor) -> Periods | None:
+        if not self.is_periodic:
+            return None
+        host = torch.empty(0, dtype=like.dtype, device="cpu")
+        flags = map_position(torch.as_tensor, self.periodic)
+        wraps = layout.per_coordinate("periodic", flags, host).expand(layout.size) != 0
+        bounds = torch.stack([each.where(wraps, 0) for each in _walls(self, layout, host)])
+        _require_finite_periods(bounds)
+        return Periods(*bounds.to(like.device, non_blocking=True))
+
+
+def _checked_flags(name: str, value: Any) -> Any:
+    """A bool, a tensor of them, or a dict of such tensors. It is False if none is true."""
+
+    def checked(part: Any) -> torch.Tensor:
+        with contextlib.suppress(TypeError, ValueError, RuntimeError):
+            if (flags := torch.as_tensor(part, device="cpu")).dtype == torch.bool:
+                return flags.clone()
+        raise TypeError(f"{name} must be a bool, or one for each coordinate, got {value!r}.")
+
+    flags = map_position(checked, value)
+    if not any(part.any() for part in tensors_of(flags)):
+        return False
+    return True if isinstance(flags, torch.Tensor) and flags.ndim == 0 else flags
+
+
+def _require_finite_periods(bounds: torch.Tensor) -> None:
+    if not bounds.isfinite().all():
+        raise ValueError(
+            "A periodic coordinate needs a finite low and high, which are one period apart. For "
+            "an angle, give Box(-math.pi, math.pi, periodic=True)."
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -70,7 +70,7 @@ def test_each_kernel_agrees_with_eager_and_resumes_bit_for_bit(Kernel, device, c
     kernel, x0 = Kernel(tilted, step_size=0.15, truncation=tt.Box(-1.5, 2)), X0.to(device) * 1.5
     options = {"chain_args": (torch.linspace(-1, 1, 20, device=device),)}
     run = agreed_run(compiler, kernel, x0, **options)
-    assert run.report.truncated_fraction.sum() > 0
+    assert run.report.truncated_fraction.any() == kernel.scheme.uses_region
 
     whole = tt.sample(kernel, x0, 100, seed=0, compile=compiler, **options).samples
     first = tt.sample(kernel, x0, 37, seed=0, compile=compiler, **options)

@@ -7,7 +7,7 @@ import torch
 
 import tem_torch as tt
 
-from helpers import KERNELS, assert_identical, assert_mean, quadratic, quartic
+from helpers import KERNELS, UNADJUSTED, assert_identical, assert_mean, quadratic, quartic
 
 pytestmark = pytest.mark.parametrize("Kernel", KERNELS)
 
@@ -18,7 +18,7 @@ def test_defaults_sample_a_double_well_from_far_away(Kernel, device):
     run = tt.sample(Kernel(target), x0, 20, thin=40, warmup_steps=600, seed=0)
     assert_mean(run.samples.square().sum(-1), 3.523103, resolves=0.18, bias=0.04)
     assert not run.report.nonfinite.any()
-    assert (run.report.acceptance_rate is None) == (Kernel is not tt.MALA)
+    assert (run.report.acceptance_rate is None) == (Kernel in UNADJUSTED)
 
 
 def test_temperature_and_a_dense_preconditioner(Kernel, device):
@@ -80,7 +80,7 @@ def test_a_far_start_reaches_the_bulk_with_no_warm_up(Kernel, device):
 
 
 def test_a_support_is_respected(Kernel, device):
-    step = 0.1 if Kernel in (tt.BAOAB, tt.MALA) else 0.01
+    step = 0.1 if Kernel in (tt.BAOAB, tt.MALA, tt.MALT) else 0.01
     kernel = Kernel(
         lambda x: x[:, 0], step_size=step, truncation=tt.Box(0, torch.inf, support=True)
     )
@@ -102,14 +102,14 @@ def test_a_nan_gradient_raises_or_is_flagged(Kernel, device):
         torch.zeros(64, 2, device=device),
     )
     marked = torch.arange(64, device=device) == 17
-    options = {"num_samples": 90, "thin": 3, "seed": 0}
+    options = {"num_samples": 90, "thin": 3, "seed": 0, "compile": False}
     clean = tt.sample(kernel, x0, chain_args=(marked & False,), **options)
     with pytest.raises(tt.DivergenceError, match="chain 17") as raised:
         tt.sample(kernel, x0, chain_args=(marked,), **options)
     error = raised.value
     assert error.chains == [17]
     assert error.state.step == error.step > 0
-    replayed = tt.sample(kernel, x0, thin=error.step, chain_args=(marked & False,), seed=0)
+    replayed = tt.sample(kernel, x0, chain_args=(marked & False,), **options | {"num_samples": 1, "thin": error.step})
     assert_identical(error.state.position, replayed.state.position)
 
     flagged = tt.sample(kernel, x0, chain_args=(marked,), nonfinite="flag", **options)

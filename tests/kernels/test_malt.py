@@ -130,12 +130,8 @@ def test_a_bad_setting_is_refused_by_name(settings):
         tt.MALT(quadratic, **settings)
 
 
-# Each order of Dyson's particles is a mode, and warm-up leaves the chains in different ones.
-UNORDERED = pytest.mark.filterwarnings("ignore:The chains disagree")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gauss100", pytest.param("dyson", marks=UNORDERED), "lj13"])
+@pytest.mark.parametrize("name", ["gauss100", "dyson", "lj13"])
 def test_defaults_are_right_on_stiff_targets(name, shared):
     target = runpy.run_path(shared / "gibbs_targets.py")["TARGETS"][name]
     run = tt.sample(

@@ -36,7 +36,9 @@ def assert_follows(draws, law, bias=0.0):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"kernel": tt.MALA}, pytest.param({}, marks=pytest.mark.slow)], ids=["MALA", "TEM"]
+    "settings",
+    [{"kernel": tt.MALA}, {"kernel": tt.MALT}, pytest.param({}, marks=pytest.mark.slow)],
+    ids=["MALA", "MALT", "TEM"],
 )
 def test_gamma_beta_and_dirichlet_posteriors(settings):
     mcmc = run(tt.PyroKernel(models.conjugate, **settings), draws=2000, warmup=100)

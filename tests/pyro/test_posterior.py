@@ -376,7 +376,8 @@ def test_ordered_cutpoints_and_plain_data_run_native():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["sblrc", "arma11", "gauss_mix", "gp_poisson", "hmm"])
-def test_the_harder_posteriors_run_native_and_are_right(name, shared):
+@pytest.mark.parametrize("seed", range(2))
+def test_the_harder_posteriors_run_native_and_are_right(name, seed, shared):
     folder = shared / "posteriors"
     posterior, forms = (
         json.loads((folder / f"{name}.json").read_text()),
@@ -387,7 +388,7 @@ def test_the_harder_posteriors_run_native_and_are_right(name, shared):
     }
     torch.set_default_dtype(torch.float64)
     try:
-        run = tt.sample_posterior(forms["MODELS"][name], (data,), seed=0, progress=False)
+        run = tt.sample_posterior(forms["MODELS"][name], (data,), seed=seed, progress=False)
         samples = dict(run.samples)
         if name == "gp_poisson":
             root = forms["gp_root"](data["x"], samples["rho"], samples["alpha"])

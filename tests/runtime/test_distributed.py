@@ -47,9 +47,17 @@ def test_a_fixed_step_and_region_give_the_draws_of_one_process(ranks):
     for results in ranks:
         assert_rounding(results["fixed"], expected)
         assert_rounding(results["mala"], worker.fixed(False, tt.MALA))
+        assert_rounding(results["malt"], worker.fixed(False, tt.MALT))
+        assert_rounding(results["own regions"], worker.far_apart(False))
         assert_rounding(
             results["flagged"], worker.fixed(False, chain_args=poisoned, nonfinite="flag")
         )
+
+
+def test_the_checks_see_the_chains_of_all_ranks(ranks):
+    (expected,) = worker.judged(False)
+    assert "disagree" in expected
+    assert [results["judged"] for results in ranks] == [(expected,)] * 2
 
 
 def test_without_a_seed_rank_0s_generator_decides(ranks):

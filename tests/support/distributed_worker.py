@@ -53,6 +53,21 @@ def estimated(distributed):
     return {"mean": found.mean, "stderr": found.stderr}
 
 
+def far_apart(distributed):
+    options = {"chain_args": (30 * SHIFTS,), "seed": 5, "distributed": distributed}
+    return described(tt.sample(tt.TEM(energy, step_size=0.02), X0, 20, thin=5, **options))
+
+
+def judged(distributed):
+    """Only the last chain is in the upper well."""
+    kernel = tt.TEM(lambda x: 20 * (x**2 - 1) ** 2, step_size=1e-3)
+    x0 = torch.tensor([-1.0] * (CHAINS - 1) + [1.0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tt.ConvergenceWarning)
+        run = tt.sample(kernel, x0, thin=1000, warmup_steps=100, seed=5, distributed=distributed)
+    return run.report.warnings
+
+
 def diverged(distributed):
     x0 = {"a": X0["a"].index_fill(0, torch.tensor(6), 9.0), "b": X0["b"]}
     kernel = tt.TEM(energy, step_size=0.05, truncation=None)
@@ -90,6 +105,9 @@ def main(folder):
     results = {
         "fixed": fixed(True),
         "mala": fixed(True, tt.MALA),
+        "malt": fixed(True, tt.MALT),
+        "own regions": far_apart(True),
+        "judged": judged(True),
         "flagged": fixed(True, chain_args=(SHIFTS / (SHIFTS < 1),), nonfinite="flag"),
         "unseeded": fixed(True, seed=None),
         "adapted": adapted(True),

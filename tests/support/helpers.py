@@ -1,18 +1,20 @@
 """Energies and assertions that many tests use."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
 
+import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tem_torch as tt
 
-KERNELS = [tt.TEM, tt.LeimkuhlerMatthews, tt.MALA, tt.BAOAB, tt.TamedEuler]
-UNADJUSTED = [kernel for kernel in KERNELS if kernel is not tt.MALA]
+KERNELS = [tt.TEM, tt.LeimkuhlerMatthews, tt.MALA, tt.BAOAB, tt.TamedEuler, tt.MALT]
+UNADJUSTED = [kernel for kernel in KERNELS if kernel.scheme.weak_order]
 
 
 def quadratic(x):
@@ -42,6 +44,15 @@ def assert_mean(values, expected, *, resolves, bias=0.0):
 
 def assert_identical(a, b):
     torch.testing.assert_close(a, b, rtol=0, atol=0, equal_nan=True)
+
+
+def warned(pattern, call, *arguments, **options):
+    """The result of a seeded call, which must give a `ConvergenceWarning` that matches."""
+    with pytest.warns(tt.ConvergenceWarning) as caught:
+        result = call(*arguments, **{"seed": 0} | options)
+    said = [str(each.message) for each in caught]
+    assert any(re.search(pattern, each) for each in said), said
+    return result
 
 
 class NoHost(TorchDispatchMode):

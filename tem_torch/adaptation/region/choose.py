@@ -7,11 +7,13 @@ import torch
 
 from tem_torch.adaptation.audit import audit
 from tem_torch.adaptation.pilot import Pilot
+from tem_torch.adaptation.region import fit
 from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.backends.choice import Backend
+from tem_torch.diffusion import transform
 from tem_torch.drift import DriftFn
 from tem_torch.errors import Note, warn
-from tem_torch.scheme.schedule import Schedule, largest_step_size, radius_of
+from tem_torch.scheme.schedule import Schedule, largest_step_size, radius_of, step_size_at
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 from tem_torch.truncation.regions import Ball, Region
@@ -20,6 +22,8 @@ from tem_torch.truncation.regions import Ball, Region
 _PILOT_SPEED = 64
 _LONGEST_APPROACH = 500
 _SURVEY_STEPS = 32
+# As shares of the run. They are uneven, so as not to meet a periodic forcing in one phase only.
+_PROBED_TIMES = (0, 0.23, 0.48, 0.79, 1)
 
 
 def with_region(
@@ -37,7 +41,7 @@ def with_region(
     Chains outside a new region are projected on it, or brought into the bulk when `warming`.
     `BulkProbe` explains `keeps_rows`.
     """
-    if settings.truncation != "auto":
+    if settings.truncation != "auto" or settings.is_tempered:  # A ladder's warm-up chooses its own.
         return state
     step_size, scheme = largest_step_size(settings.step_size_in(state), steps), settings.scheme
     if state.region is not None and step_size <= state.region_step:
@@ -46,16 +50,11 @@ def with_region(
     x = layout.flatten(state.position)
     region: Region = Ball(math.inf)
     if pilot.alive.any():  # Otherwise the first step reports that no chain has a finite drift.
-        schedule = Schedule(1.0, settings.temperature, None, x)
-        temperature = schedule.params_at(steps.start).temperature
-        largest = _PILOT_SPEED * scheme.euler_step(step_size)
-        pilot.approach(temperature, largest, _LONGEST_APPROACH)
-        draws = pilot.survey(temperature, largest, _SURVEY_STEPS)
-        audit(settings, pilot, draws, note)
-        probe = BulkProbe(pilot, draws, x, keeps_rows)
-        region, _ = probe.region(scheme, step_size)
-        if scheme.weak_order:
-            probe.check_step(scheme, step_size, note)
+        if settings.time_dependent:
+            region = _over_time(settings, state, pilot, steps, note)
+        else:
+            probe = _probe(settings, pilot, x, steps.start, step_size, keeps_rows, note)
+            region, _ = probe.region(scheme, step_size)
     if warming:
         projection = region.projection(layout, x)
         _, contact = projection.confine(x, torch.zeros_like(x), radius_of(region, x))
@@ -63,3 +62,52 @@ def with_region(
     position = layout.unflatten(x)
     state = dataclasses.replace(state, position=position, region=region, region_step=step_size)
     return settings.projected(state, region)
+
+
+def _probe(
+    settings: Settings,
+    pilot: Pilot,
+    x: torch.Tensor,
+    step: int,
+    step_size: float,
+    keeps_rows: bool,
+    note: Note,
+) -> BulkProbe:
+    """Find the bulk, and warn of what is wrong there with the function or with the step."""
+    temperature = Schedule(1.0, settings.temperature, None, x).params_at(step).temperature
+    largest = _PILOT_SPEED * settings.scheme.euler_step(step_size)
+    pilot.approach(temperature, largest, _LONGEST_APPROACH)
+    draws = pilot.survey(temperature, largest, _SURVEY_STEPS)
+    audit(settings, pilot, draws, note)
+    probe = BulkProbe(pilot, draws, x, keeps_rows)
+    if settings.scheme.weak_order:
+        probe.check_step(settings.scheme, step_size, note)
+    return probe
+
+
+def _over_time(
+    settings: Settings, state: ChainState, pilot: Pilot, steps: range, note: Note
+) -> Region:
+    """The region that holds those of a driven system at several of its times."""
+    clock, drift_fn, x = settings.clock(state), pilot.drift_fn, pilot.x
+    notes: list[tuple[str, type[Warning]]] = []
+    assert clock is not None
+    shapes, probes = [], []
+    for step in sorted({steps[int(share * (len(steps) - 1))] for share in _PROBED_TIMES}):
+        drift_fn.set_time(x.new_full((), clock.time_at(step)))
+        step_size = step_size_at(settings.step_size_in(state), step)
+        pilot = Pilot(settings, state, Backend(drift_fn))
+        if pilot.alive.any():
+            probes.append(_probe(settings, pilot, x, step, step_size, False, _into(notes)))
+            shapes.append(probes[-1].shape(settings.scheme, step_size)[0])
+    if notes:
+        note(*notes[0])
+    if not (probes and settings.scheme.uses_region):
+        return Ball(math.inf)
+    first = probes[0]
+    centers = [transform(first.metric, each.center - first.center) for each in probes]
+    return fit.as_region(fit.enclosing(shapes, centers), first.center, first.scale)
+
+
+def _into(notes: list[tuple[str, type[Warning]]]) -> Note:
+    return lambda message, category: notes.append((message, category))

@@ -5,7 +5,7 @@ Everything here is in the preconditioner's coordinates, relative to the centre.
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -111,6 +111,18 @@ def covering(shape: Shape, homes: torch.Tensor) -> Shape:
     beyond = torch.stack([-outside.amin(0), outside.amax(0)]).clamp_min(0)
     distance = torch.linalg.vector_norm(outside * shape.in_ball, dim=-1).max().item()
     return Shape(shape.sides + beyond, shape.in_ball, shape.radius + distance)
+
+
+def enclosing(shapes: Sequence[Shape], centers: Sequence[torch.Tensor]) -> Shape:
+    """One about 0 that holds each of the `shapes` about its centre."""
+    in_ball = torch.stack([shape.in_ball for shape in shapes]).all(0)
+    sides, radius = [], 0.0
+    for shape, center in zip(shapes, centers, strict=True):
+        # A coordinate that leaves the ball gets walls that touch it.
+        walls = shape.sides.where(in_ball | ~shape.in_ball, shape.sides.clamp_max(shape.radius))
+        sides.append(walls + torch.stack([-center, center]))
+        radius = max(radius, shape.radius + torch.linalg.vector_norm(center * in_ball).item())
+    return Shape(torch.stack(sides).amax(0), in_ball, radius if in_ball.any() else math.inf)
 
 
 def as_region(shape: Shape, center: torch.Tensor, scale: torch.Tensor | None) -> Region:

@@ -70,6 +70,10 @@ class BulkProbe:
         """The region, and how far out in it the bulk reaches, where 1 is its boundary."""
         if not scheme.uses_region:
             return Ball(math.inf), 0.0
+        shape, filled = self.shape(scheme, step_size)
+        return fit.as_region(shape, self.center, self.scale), filled
+
+    def shape(self, scheme: Scheme, step_size: float) -> tuple[fit.Shape, float]:
         euler_step = scheme.euler_step(step_size) * scheme.region_caution
         nearest = self._noise_length(euler_step)
         farthest = max(nearest * _SCANNED_RANGE, 4 * self.farthest_start)
@@ -94,8 +98,7 @@ class BulkProbe:
             # Such a region only bounds moves, and here it cuts them to the noise's length.
             radius = 4 * nearest * math.sqrt(shape.sides.shape[1])
             shape = fit.Shape(shape.sides, torch.ones_like(shape.in_ball), radius)
-        shape = fit.evened(shape, symmetric=not scheme.projects_state)
-        return fit.as_region(shape, self.center, self.scale), filled
+        return fit.evened(shape, symmetric=not scheme.projects_state), filled
 
     def signs(self) -> torch.Tensor:
         normals = self.pilot.probe_noise(_RANDOM_CORNERS)

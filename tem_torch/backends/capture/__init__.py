@@ -1,6 +1,7 @@
 """The user's function as a graph of torch operations, which every compiler starts from."""
 
 import abc
+import dataclasses
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from tem_torch.backends.capture.purity import Footprint
 from tem_torch.backends.capture.record import record
 from tem_torch.drift import DriftFn
 
-BatchFunction = Callable[[torch.Tensor], Sequence[torch.Tensor]]
+BatchFunction = Callable[..., Sequence[torch.Tensor]]
 
 # Code that has been checked on a whole batch is checked again on this many chains.
 _CHECKED_ROWS = 16
@@ -25,7 +26,8 @@ class Captured:
 
     If `of_one_chain`, the recording is of a single row. If `tolerant`, a row at which the function
     raises is NaN. `evaluate` runs the function itself, on any batch like `x`.
-    It is `checked` once its compiled form has been compared with that.
+    It is `checked` once its compiled form has been compared with that. A recording with a second
+    argument was made at that `time`.
     """
 
     recording: Recording
@@ -35,6 +37,7 @@ class Captured:
     of_one_chain: bool = False
     tolerant: bool = False
     checked: bool = False
+    time: torch.Tensor | None = None
 
 
 class RecordsItself(abc.ABC):
@@ -51,14 +54,14 @@ def capture(function: BatchFunction, x: torch.Tensor, *reach: Any) -> Captured:
 
 
 def _recorded(
-    function: BatchFunction, x: torch.Tensor, reach: Sequence[Any]
+    function: BatchFunction, x: torch.Tensor, reach: Sequence[Any], *more: torch.Tensor
 ) -> tuple[Captured, Footprint]:
     first = footprint = Footprint(*reach)
     try:
-        recording = record(function, [x])
+        recording = record(function, [x, *more])
         if footprint.change():  # A function may fill a cache in its first call, and then be pure.
             footprint = Footprint(*reach)
-            recording = record(function, [x])
+            recording = record(function, [x, *more])
             if changed := footprint.change():
                 raise NotCompilable(f"the function changes Python state at each call: {changed}")
     except Exception:
@@ -122,8 +125,11 @@ def capture_drift(drift_fn: DriftFn, x: torch.Tensor, repeats: Repeats | None = 
     if owner := records_itself(drift_fn):
         return owner.capture(drift_fn, x)
 
-    def force(x: torch.Tensor) -> list[torch.Tensor]:
+    def force(x: torch.Tensor, time: torch.Tensor | None = drift_fn.time) -> list[torch.Tensor]:
+        drift_fn.set_time(time)
         return [each for each in drift_fn(x) if each is not None]
 
     reach = drift_fn.potential, drift_fn.given_drift, *drift_fn.chain_args, None, *drift_fn.args
+    if drift_fn.time is not None:
+        return dataclasses.replace(_recorded(force, x, reach, drift_fn.time)[0], time=drift_fn.time)
     return (repeats.capture if repeats else capture)(force, x, *reach, drift_fn.dtype)

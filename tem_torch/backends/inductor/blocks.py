@@ -41,7 +41,7 @@ class BlockInputs(NamedTuple):
     carry: Carry
     # The fields of `StepInputs` and the step's index, with a row for each step of the block.
     steps: tuple[torch.Tensor, ...]
-    # The geometry, projection and constants of `StepContext`, then the drift's own inputs.
+    # The `fixed` fields of `StepContext`, then the drift's own inputs.
     parts: tuple[Any, ...]
 
 
@@ -50,7 +50,10 @@ def _trace_step(scheme: Scheme, drift_fn: ReplayedDrift, example: BlockInputs) -
 
     def step(*tensors: torch.Tensor) -> list[torch.Tensor]:
         carry, (*row, index), (*parts, inputs) = with_tensors(example, tensors)
-        context = StepContext(lambda x: drift_fn(x, inputs), *parts)._replace(tracing=True)
+        time: list[torch.Tensor] = []
+        context = StepContext(lambda x: drift_fn(x, inputs, *time), *parts)._replace(
+            tracing=True, set_time=time.append if drift_fn.timed else None
+        )
         carry = checked_step(scheme, context, carry, StepInputs._make((*row, None)), index)
         return [each.contiguous() for each in tensors_in(carry)]
 

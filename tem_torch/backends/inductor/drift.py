@@ -20,6 +20,7 @@ class ReplayedDrift:
     def __init__(self, captured: Captured) -> None:
         self._of_one_chain, self._recording = captured.of_one_chain, captured.recording
         self.graph, numbers = pruned(captured.recording.graph), captured.recording.numbers
+        self.timed = captured.time is not None
         self._lifted = {
             operand.slot: results[0].view.dtype
             for operation, args, _, results in self.graph.instructions
@@ -33,7 +34,9 @@ class ReplayedDrift:
         fixed = tuple(each for slot, each in enumerate(numbers) if slot not in self._lifted)
         self.key: Hashable = self.graph, fixed, captured.of_one_chain
 
-    def __call__(self, x: torch.Tensor, inputs: Sequence[torch.Tensor]) -> Force:
+    def __call__(
+        self, x: torch.Tensor, inputs: Sequence[torch.Tensor], *time: torch.Tensor
+    ) -> Force:
         count = len(inputs) - len(self._lifted)
         lifted = dict(zip(self._lifted, inputs[count:], strict=True))
         numbers = [lifted.get(*each) for each in enumerate(self._recording.numbers)]
@@ -41,5 +44,5 @@ class ReplayedDrift:
             recording = self._recording._replace(graph=self.graph)
             drift, *energy = replay_for_each(recording, x.contiguous(), inputs, numbers)
         else:
-            drift, *energy = replay(self.graph, [x.contiguous()], inputs, numbers)
+            drift, *energy = replay(self.graph, [x.contiguous(), *time], inputs, numbers)
         return Force(drift, energy[0] if energy else None)

@@ -46,7 +46,7 @@ class InductorStepper:
         self._fixed_params = schedule.params([0] * self.block) if schedule.constant else None
 
         first = range(bound.state.step, bound.state.step + 1)
-        parts = context.geometry, context.projection, context.constants, drift_fn.inputs
+        parts = *context.fixed, drift_fn.inputs
         example = BlockInputs(
             self._complete(carry), next(iter(self._inputs(first, bound.stream))), parts
         )

@@ -12,7 +12,7 @@ from tem_torch.backends.native.indices import Index
 from tem_torch.backends.native.nodes import Node
 from tem_torch.backends.native.plan import LARGEST_UNROLLED, Plan, Region
 from tem_torch.backends.native.storage import Buffer, Registers, Scratch, Storage
-from tem_torch.jit.builder import Carried
+from tem_torch.jit.builder import Carried, Pointer
 from tem_torch.jit.machine import processor
 from tem_torch.jit.values import Value, intrinsic
 from tem_torch.noise.cpu import VECTORS_AT_ONCE, normal_pair
@@ -199,15 +199,29 @@ class Emitter(Elements):
         code, table = self.code, self.table
         outs = [self.scratch.buffer(math.prod(shape[1:]), dtype) for shape, dtype in node.kinds]
         buffers = [*map(self._in_memory, node.operands), *outs]
-        base = code.perform(f"ptrtoint ptr {self.scratch.base.name} to i64", torch.int64)
-        pointers = [
-            table.address((node.slot, "table")),
-            code.pointer(base + table.value(OWN_SCRATCH)),
-            *(each.pointer for each in buffers),
-        ]
-        listed = ", ".join(f"ptr {each.name}" for each in pointers)
-        code.write(f"call void {table.address((node.slot, 'code')).name}({self.first}, {listed})")
+        own = code.pointer(self._address(self.scratch.base) + table.value(OWN_SCRATCH))
+        function, fixed = table.address((node.slot, "code")), table.address((node.slot, "table"))
+
+        def call(pointers: Sequence[Pointer]) -> None:
+            listed = ", ".join(f"ptr {each.name}" for each in (fixed, own, *pointers))
+            code.write(f"call void {function.name}({self.first}, {listed})")
+
+        def call_for(point: Value) -> None:
+            shapes = [node.operands[0].shape, *(shape for shape, _ in node.kinds)]
+            pointers = []
+            for shape, each in zip(shapes, buffers, strict=True):
+                stride = math.prod(shape[2:]) * self.lanes * each.dtype.itemsize
+                pointers.append(code.pointer(self._address(each.pointer) + point * stride))
+            call(pointers)
+
+        if node.operands[0].ndim == 2:
+            call([each.pointer for each in buffers])
+        else:
+            code.loop(code.constant(node.operands[0].shape[1]), call_for)
         return [each.finished() for each in outs]
+
+    def _address(self, pointer: Pointer) -> Value:
+        return self.code.perform(f"ptrtoint ptr {pointer.name} to i64", torch.int64)
 
     # A branch or a loop holds small results in registers, and changes large ones in place.
 

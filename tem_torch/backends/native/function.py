@@ -84,10 +84,8 @@ class NativeFunction(BoundFunction):
         values: dict[Any, Any] = {("input", i): t.detach() for i, t in enumerate(recording.inputs)}
         values |= {("number", i): each for i, each in enumerate(recording.numbers)}
         super().__init__(compiled, values, len(x))
-        shapes = Kind.of(x), self.kinds, compiled.lanes, processor()
-        evaluator = _evaluators.get(
-            shapes, lambda: _evaluator(Kind.of(x), self.kinds, compiled.lanes)
-        )
+        form = Kind.of(x), captured.time is not None, self.kinds, compiled.lanes
+        evaluator = _evaluators.get((*form, processor()), lambda: _evaluator(*form))
         self._program = BoundProgram(evaluator, {"function": self}, len(x))
         try:
             if not captured.checked:
@@ -97,18 +95,18 @@ class NativeFunction(BoundFunction):
             _functions.discard(key)
             raise
 
-    def __call__(self, x: torch.Tensor, rows: int | None = None) -> list[torch.Tensor]:
+    def __call__(
+        self, x: torch.Tensor, rows: int | None = None, time: torch.Tensor | None = None
+    ) -> list[torch.Tensor]:
         """A row at which the function would raise is NaN, and `take_fault` then tells.
 
-        With `rows`, only so many of the first are evaluated.
+        With `rows`, only so many of the first are evaluated. By default, the `time` is as captured.
         """
         assert (x.shape, x.dtype) == (self.captured.x.shape, self.captured.x.dtype)
         x = x[:rows]
         results = [kind.empty(len(x)) for kind in self.kinds]
-        self._program.run(
-            {"x": x.detach().contiguous(), ROWS: len(x), **dict(enumerate(results))},
-            self.compiled.work,
-        )
+        given = {"x": x.detach().contiguous(), "time": self.captured.time if time is None else time}
+        self._program.run({**given, ROWS: len(x), **dict(enumerate(results))}, self.compiled.work)
         return results
 
     def _check(self, thoroughly: bool) -> None:
@@ -157,8 +155,8 @@ def _agree(
 def _compile(captured: Captured, lanes: int) -> Compiled:
     recording, lowering = captured.recording, Lowering()
     chains = 1 if captured.of_one_chain else len(captured.x)
-    (x,) = control.arguments([recording.graph.arguments[0].view])
-    results = lowering.lower(recording, [x])
+    arguments = control.arguments([each.view for each in recording.graph.arguments])
+    results = lowering.lower(recording, arguments)
     # The recorded call has passed the checks that do not depend on x.
     if faults := dict.fromkeys(each.node for each in lowering.faults if each.node.varies):
         flags = (Array(Fault.make([chains], torch.bool, [fault])) for fault in faults)
@@ -168,7 +166,7 @@ def _compile(captured: Captured, lanes: int) -> Compiled:
         plan = Plan([each.node for each in results], chains)
     except MixesChains as error:
         raise NotCompilable(f"{lowering.origin(error.args[0])} mixes the chains' rows") from None
-    return compile_function(plan, x, results, lowering.constants, lanes)
+    return compile_function(plan, arguments, results, lowering.constants, lanes)
 
 
 def _unless(failed: Array, result: Array) -> Array:
@@ -176,6 +174,7 @@ def _unless(failed: Array, result: Array) -> Array:
     return where(failed.reshape((*failed.shape, *[1] * (result.ndim - 1))), blank, result)
 
 
-def _evaluator(x: Kind, kinds: Sequence[Kind], lanes: int) -> Compiled:
-    results = control.call("function", load("x", x.contiguous()), kinds)
+def _evaluator(x: Kind, timed: bool, kinds: Sequence[Kind], lanes: int) -> Compiled:
+    time = [load("time", Kind((), x.dtype).contiguous())] * timed
+    results = control.call("function", [load("x", x.contiguous()), *time], kinds)
     return compile_program([write(*pair) for pair in enumerate(results)], EXAMPLE_CHAINS, {}, lanes)

@@ -115,7 +115,8 @@ class Lanes:
         waiting, seen = [(node, index)], set[Node]()
         while waiting:
             node, index = waiting.pop()
-            if isinstance(node, nodes.Argument) and self.chains > 1 and index[0] != self.chain:
+            is_batch = isinstance(node, nodes.Argument) and node.shape and self.chains > 1
+            if is_batch and index[0] != self.chain:
                 return False
             if node in seen or not node.varies:
                 continue

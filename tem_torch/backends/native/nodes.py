@@ -229,7 +229,10 @@ class Item(Node):
 
 
 class Call(Several):
-    """Of a compiled function, whose address and table are in the caller's table at `slot`."""
+    """Of a compiled function, whose address and table are in the caller's table at `slot`.
+
+    A first operand of (chains, points, d) has it called for each of a chain's points.
+    """
 
     slot: Any
 

@@ -13,7 +13,7 @@ from tem_torch.backends.native.elements import ROWS, Table
 from tem_torch.backends.native.emit import FAULT, OWN_SCRATCH, Emitter
 from tem_torch.backends.native.nodes import Scalar, Write
 from tem_torch.backends.native.plan import Plan
-from tem_torch.backends.native.storage import CACHE_LINE, Buffer, Scratch
+from tem_torch.backends.native.storage import CACHE_LINE, Buffer, Registers, Scratch
 from tem_torch.jit.builder import Carried, Function, Module, Pointer
 from tem_torch.jit.machine import MachineCode
 from tem_torch.jit.threads import run_on_threads
@@ -59,10 +59,14 @@ def _compiled(emitter: Emitter, constants: dict[Any, torch.Tensor]) -> Compiled:
 
 
 def compile_function(
-    plan: Plan, x: Array, results: Sequence[Array], constants: dict[Any, torch.Tensor], lanes: int
+    plan: Plan,
+    arguments: Sequence[Array],
+    results: Sequence[Array],
+    constants: dict[Any, torch.Tensor],
+    lanes: int,
 ) -> Compiled:
-    """`main(first chain, table, scratch, x, *results)`, which a `Call` node calls."""
-    code = Function(Module(), "main", ["i64", *["ptr"] * (3 + len(results))])
+    """`main(first chain, table, scratch, *arguments, *results)`, which a `Call` node calls."""
+    code = Function(Module(), "main", ["i64", *["ptr"] * (2 + len(arguments) + len(results))])
     first, *pointers = code.arguments
     table, scratch, *places = (Pointer(name, 0) for name in pointers)
     emitter = Emitter(
@@ -71,13 +75,17 @@ def compile_function(
         Value(code, first, torch.int64, 0, 0),
         Scratch(code, scratch, lanes),
     )
-    given, *buffers = (
+    buffers = [
         Buffer(code, place, each.dtype, lanes)
-        for place, each in zip(places, (x, *results), strict=True)
-    )
-    emitter.stored[x.node] = given
+        for place, each in zip(places, (*arguments, *results), strict=True)
+    ]
+    for argument, given in zip(arguments, buffers, strict=False):
+        shared = not argument.ndim  # Every lane then holds the same number.
+        emitter.stored[argument.node] = (
+            Registers(code, [code.load(given.pointer, 0, given.dtype)], lanes) if shared else given
+        )
     emitter.table.place(FAULT)
-    emitter.emit_into([each.node for each in results], buffers)
+    emitter.emit_into([each.node for each in results], buffers[len(arguments) :])
     return _compiled(emitter, constants)
 
 

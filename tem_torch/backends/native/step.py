@@ -3,6 +3,7 @@
 The user's function is a call in that loop, so one compiled step serves every energy of a shape.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import torch
 
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture.record import Recorder
-from tem_torch.backends.native.arrays import Array, apply, constant, replaced
+from tem_torch.backends.native.arrays import Array, apply
 from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind
 from tem_torch.backends.native.lower import Lowering, load
 from tem_torch.backends.native.program import Compiled, compile_program, integer, write
@@ -30,7 +31,7 @@ class StepForm(NamedTuple):
     """All that decides the code of a run. Its table has these slots:
 
     - `("carry", i)`, `("fixed", i)` and `("param", i)`: the tensors of the carry, of the context's
-      geometry, projection and constants, and of the `StepParams`.
+      `fixed` fields, and of the `StepParams`.
     - `("result", i)` and `("kept", i)`: where the next carry and the draws go.
     - `"steps"`, their `"first index"` in the run, and the noise's `("address", i)`, or `"noise"`.
     - `"draws"`, the steps between two in `"thin"`, and those since the last in `"since kept"`.
@@ -43,6 +44,7 @@ class StepForm(NamedTuple):
     types: tuple[type, ...]
     params: tuple[Kind, ...]
     scheduled: bool
+    timed: bool
     noise: Kind
     draws_noise: bool
     force: tuple[Kind, ...]
@@ -98,21 +100,30 @@ def compile_step(form: StepForm) -> Compiled:
     recorder, lowering = Recorder(), Lowering()
     flow = _RecordedControl(recorder)
 
-    def force(x: torch.Tensor) -> Force:
-        drift, *energy = flow.noted("call", ("force", x), form.force)
+    time: list[torch.Tensor] = []
+
+    def force(slot: str, x: torch.Tensor) -> Force:
+        like = [Kind((*x.shape[:-1], *each.shape[1:]), each.dtype) for each in form.force]
+        drift, *energy = flow.noted("call", (slot, x, *time), like)
         return Force(drift, energy[0] if energy else None)
 
     params, index = [_example(each) for each in (*form.params, form.noise)], Kind((), torch.int32)
     *address, now = (_example(Kind((), torch.int64)) for _ in range(_ADDRESS_WORDS + 1))
     given = carry, fixed, StepInputs._make((*params, None)), _example(index), address, now
 
-    def substep_noise(index: torch.Tensor) -> torch.Tensor:
-        return flow.noted("normals", (address, now * MOST_SUBSTEPS + index), [form.carry.position])[
-            0
-        ]
+    def substep_noise(
+        index: torch.Tensor, width: int, stream: Stream = Stream.SUBSTEPS
+    ) -> torch.Tensor:
+        operands = address, int(stream), now * MOST_SUBSTEPS + index
+        return flow.noted("normals", operands, [Kind((EXAMPLE_CHAINS, width), form.noise.dtype)])[0]
 
     def step(*_tensors: torch.Tensor) -> list[torch.Tensor]:
-        context = StepContext(force, *fixed)._replace(tracing=True, control=flow)
+        context = StepContext(functools.partial(force, "force"), *fixed)._replace(
+            tracing=True,
+            control=flow,
+            set_time=time.append if form.timed else None,
+            reference=functools.partial(force, "reference"),
+        )
         inputs = given[2]._replace(substep_noise=substep_noise)
         return tensors_in(checked_step(form.scheme, context, carry, inputs, given[3]))
 
@@ -124,10 +135,7 @@ def compile_step(form: StepForm) -> Compiled:
         _noise(form, number),
         (integer("first index") + number).to(torch.int32),
     ]
-    substeps = [
-        *replaced(_address(), 3, constant(Stream.SUBSTEPS, torch.int64)),
-        _address()[2] + number,
-    ]
+    substeps = [*_address(), _address()[2] + number]
     after = lowering.lower_fixed(recording, [*current, *constants, *inputs, *substeps])
     keeping = _keeping(form, number, with_tensors(carry, after))
     last = control.loop(integer("steps"), [number, *current], first, [*after, keeping])
@@ -164,7 +172,7 @@ def _address() -> list[Array]:
 
 def _keeping(form: StepForm, number: Array, carry: Carry) -> Array:
     x: Any = carry.position
-    values = [x] if form.observed is None else control.call("observe", x, form.observed)
+    values = [x] if form.observed is None else control.call("observe", [x], form.observed)
     values += [getattr(carry.aux, name) for name in form.kept_aux]
     since, thin = integer("since kept") + number + 1, integer("thin")
     count = apply("quotient", since, thin)

@@ -6,7 +6,7 @@ import torch
 
 from tem_torch._util.cache import Cache
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
-from tem_torch.backends.capture import Captured, capture
+from tem_torch.backends.capture import Captured, capture, capture_drift
 from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind, NativeFunction
 from tem_torch.backends.native.program import BoundFunction, BoundProgram, Compiled
@@ -33,6 +33,8 @@ _steps = Cache[Compiled](64)
 class NativeDrift(DriftFn):
     """`plain`, as machine code for batches like the one that it was captured at."""
 
+    fixed_batch = True
+
     def __init__(self, plain: DriftFn, captured: Captured) -> None:
         vars(self).update(vars(plain))
         self.plain, self.native = plain, NativeFunction(captured)
@@ -43,6 +45,9 @@ class NativeDrift(DriftFn):
             return self.plain(x)  # It raises the function's own error.
         return force
 
+    def set_time(self, time: torch.Tensor | None) -> None:
+        self.time = self.plain.time = time
+
     def guarded(self, x: torch.Tensor, tolerated: Any = ()) -> Force:
         force = self._evaluate(x)
         self.native.take_fault()
@@ -52,7 +57,7 @@ class NativeDrift(DriftFn):
         return self if len(self.native.kinds) > 1 else self.plain.with_potential(potential)
 
     def _evaluate(self, x: torch.Tensor) -> Force:
-        drift, *energy = self.native(x)
+        drift, *energy = self.native(x, time=self.time)
         return Force(drift, energy[0] if energy else None)
 
 
@@ -64,7 +69,7 @@ class NativeStepper:
         self._start = carry._replace(stats=bound.zero_stats(), failed_at=carry.failures())
         self._observe = _native_observer(watch.observer, bound.start)
         context, schedule = bound.context, bound.schedule
-        fixed = context.geometry, context.projection, context.constants
+        fixed = context.fixed
         self._values: dict[Any, Any] = _numbered("fixed", tensors_in(fixed))
         rowwise = context.projection[0] if isinstance(bound.region, RowwiseRegion) else None
 
@@ -80,6 +85,7 @@ class NativeStepper:
             (type(context.projection), type(carry.aux)),
             tuple(Kind.of(each) if each.ndim else Kind((), each.dtype) for each in params),
             not schedule.constant,
+            context.set_time is not None,
             Kind((EXAMPLE_CHAINS, bound.stream.width), bound.start.dtype),
             bound.noise is bound.stream,
             self._force.kinds,
@@ -129,6 +135,8 @@ class NativeStepper:
     def _bound_program(self) -> BoundProgram:
         callees: dict[str, BoundFunction] = {"force": self._force}
         callees |= {"observe": self._observe} if self._observe else {}
+        if reference := self.bound.reference:
+            callees["reference"] = NativeFunction(capture_drift(reference, self.bound.start))
         compiled = _steps.get(self._form, lambda: compile_step(self._form))
         return BoundProgram(compiled, callees, len(self.bound.start))
 

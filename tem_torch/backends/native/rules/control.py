@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from tem_torch.backends.native import nodes
-from tem_torch.backends.native.arrays import Array, constant
+from tem_torch.backends.native.arrays import Array, constant, replaced
 from tem_torch.backends.native.rules.table import Site, rule
 
 
@@ -37,8 +37,8 @@ def _items(node: nodes.Several) -> list[Array]:
     return list(map(Array, node.items()))
 
 
-def call(slot: str, x: Array, like: Sequence[Any]) -> list[Array]:
-    return _items(_several(nodes.Call, like, x, slot=slot))
+def call(slot: str, given: Sequence[Array], like: Sequence[Any]) -> list[Array]:
+    return _items(_several(nodes.Call, like, *given, slot=slot))
 
 
 def arguments(like: Sequence[Any]) -> list[Array]:
@@ -65,13 +65,13 @@ def normals(address: Sequence[Array], step: Array, like: Any) -> Array:
 
 
 @rule("call")
-def _call(site: Site, slot: str, x: Array) -> list[Array]:
-    return call(slot, x, [each.view for each in site.results if each])
+def _call(site: Site, slot: str, *given: Array) -> list[Array]:
+    return call(slot, given, [each.view for each in site.results if each])
 
 
 @rule("normals")
-def _normals(site: Site, address: Sequence[Array], step: Array) -> Array:
-    return normals(address, step, site)
+def _normals(site: Site, address: Sequence[Array], stream: int, step: Array) -> Array:
+    return normals(replaced(address, 3, constant(stream, torch.int64)), step, site)
 
 
 @rule("branch")

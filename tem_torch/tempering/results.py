@@ -1,0 +1,60 @@
+"""What a ladder's counts show: `log Z`, the barrier, and whether states have travelled."""
+
+import math
+from typing import Any
+
+import torch
+
+from tem_torch.errors import ConvergenceWarning, Finding
+from tem_torch.runtime.loop import RunnerResult
+from tem_torch.tempering.ladder import log_ratios, rungs_for
+from tem_torch.tempering.settings import TemperedSettings
+
+# A ladder forgets its start once about this share of its states have made a round trip.
+_FEWEST_TRIPS_PER_STATE = 0.75
+
+
+def ladder_fields(result: RunnerResult, steps: int) -> tuple[dict[str, Any], list[Finding]]:
+    """The fields that a report gains, and the warnings."""
+    settings, stats, finite = result.bound.settings, result.carry.stats, ~result.state.nonfinite
+    if not (isinstance(settings, TemperedSettings) and finite.any()):
+        return {}, []
+    assert stats.round_trips is not None
+    assert stats.refused_swaps is not None
+    assert stats.bridge is not None
+    ladder, trips = settings.ladder_in(result.state), int(stats.round_trips[finite].sum())
+    refused = stats.refused_swaps[finite].cpu().double().mean(0) / (steps * ladder.sweeps)
+    fields = {
+        "log_normalizer": log_ratios(stats, ladder, finite).sum().item(),
+        "log_normalizer_stderr": _stderr(stats.bridge[finite].cpu().double()),
+        "round_trips": trips,
+        "barrier": refused.sum().item(),
+        "betas": ladder.betas.clone(),
+        "swap_rates": 1 - refused,
+    }
+    rungs, chains = len(ladder.betas), int(finite.sum())
+    # Trips during the run come too late for its first draws.
+    travelled = (ladder.trips + trips / chains / 2) / rungs
+    if travelled >= _FEWEST_TRIPS_PER_STATE:
+        return fields, []
+    wanted = rungs_for(refused.sum().item())
+    if refused.max() > 0.9 and settings.num_rungs != "auto":
+        fix = f'Use num_rungs="auto", or at least {max(wanted, 2 * rungs)} rungs.'
+    else:
+        fix = "Raise warmup_steps, or give a reference that is more like the target."
+    message = (
+        f"Too few states have travelled the ladder: each has made {travelled:.2g} round trips "
+        "between the reference and the target, so the wells' weights and log Z still depend on "
+        f"the start. {fix}"
+    )
+    return fields, [(ConvergenceWarning, message)]
+
+
+def _stderr(bridge: torch.Tensor) -> float:
+    """By the delta method, from each ladder's sums. It is wider where there are few ladders."""
+    if (chains := len(bridge)) == 1:
+        return math.inf
+    hotter, colder = (bridge / bridge.mean(0)).sum(-1).unbind(1)
+    # Student's 97.5% point over the normal's, to second order in 1/(chains − 1).
+    widening = 1 + 1.21 / (chains - 1) + 1.44 / (chains - 1) ** 2
+    return widening * (hotter - colder).std().item() / math.sqrt(chains)

@@ -1,0 +1,306 @@
+"""Warm-up for a ladder: find a reference, place the rungs, and wait for states to travel them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import torch
+
+from tem_torch._util.isolation import seeded_generators
+from tem_torch._util.memory import require_room
+from tem_torch.adaptation.acceptance import step_correction
+from tem_torch.adaptation.audit import audit
+from tem_torch.adaptation.region.choose import with_region
+from tem_torch.adaptation.warmup import Outcome, Warmup
+from tem_torch.backends.choice import Backend
+from tem_torch.backends.stepper import Watch
+from tem_torch.errors import ConvergenceWarning, Note
+from tem_torch.layout import Position
+from tem_torch.runtime.loop import Runner
+from tem_torch.scheme.bound import BoundKernel
+from tem_torch.scheme.observer import Observer
+from tem_torch.scheme.settings import Settings
+from tem_torch.scheme.stats import Stats
+from tem_torch.state import ChainState
+from tem_torch.tempering import ladder as placing
+from tem_torch.tempering.coverage import Coverage
+from tem_torch.tempering.heating import points_in_wells
+from tem_torch.tempering.ladder import Ladder
+from tem_torch.tempering.reference import Span
+from tem_torch.tempering.rungs import UNIT_STEP, Ends
+from tem_torch.tempering.scheme import MOST_SWEEPS, Rungs, TemperedScheme
+from tem_torch.tempering.settings import TemperedSettings
+from tem_torch.tempering.shapes import Precisions, is_worth_a_matrix
+
+_PILOT_STEPS = 600
+# The lengths of the rounds, as shares of the warm-up. The rest is left for the frozen ladder.
+_ROUNDS = (0.01,) * 6 + (0.02,) * 3 + (0.04, 0.04, 0.08, 0.12, 0.2)
+# The number of rungs is looked at after these rounds. A change costs a compilation, so it is made
+# only if it is by more than this factor.
+_RESIZED_AFTER, _WORTH_RESIZING = (4, 8, 11), 1.35
+# An automatic warm-up goes on until every state has made about this many round trips, for up to so
+# many times its length.
+_TRIPS_PER_STATE, _LONGEST = 2, 10
+# Beside the states themselves, a step holds about this many tensors of their size.
+_WORKING_COPIES = 16
+_KEPT_ELEMENTS, _ENOUGH_SNAPSHOTS = 2**21, 1024
+
+
+class LadderWarmup:
+    """Learns the ladder, in part of a warm-up of `length` steps from `state`."""
+
+    def __init__(
+        self,
+        settings: TemperedSettings,
+        backend: Backend,
+        state: ChainState,
+        length: int,
+        *,
+        extends: bool,
+        raises: bool,
+        note: Note,
+        progress: Callable[[int], object],
+    ) -> None:
+        if backend.drift_fn.chain_args:
+            raise ValueError(
+                "ParallelTempering tunes one ladder for all chains, so they need one target, and "
+                "it takes no chain_args. Run each target in a call of its own."
+            )
+        self.settings, self.backend, self.layout = settings, backend, backend.drift_fn.layout
+        # Until the kernel itself is tuned, the target's rung is moved like any other.
+        scheme = TemperedScheme(settings.scheme.mover)
+        self.tuning = dataclasses.replace(
+            settings, scheme=scheme, step_size=UNIT_STEP, preconditioner=None
+        )
+        self.state, self.length, self.extends = state, length, extends
+        self.raises, self.note, self.progress = raises, note, progress
+
+    def run(self) -> tuple[ChainState, Outcome]:
+        """The state with its ladder. It counts the steps used."""
+        ladder = self._first_ladder()
+        rounds = [max(1, int(share * self.length)) for share in _ROUNDS]
+        for done, steps in enumerate(rounds, 1):
+            ladder = self._after_round(ladder, steps, resizes=done in _RESIZED_AFTER)
+        extra, most = 0, (_LONGEST - 1) * self.length * self.extends
+        while extra < most and ladder.trips < _TRIPS_PER_STATE * len(ladder.betas):
+            steps = min(most - extra, (sum(rounds) + extra) // 3)
+            ladder, extra = self._after_round(ladder, steps, resizes=False), extra + steps
+        if self.settings.reference and (message := self.coverage.complaint(self.cold, self.layout)):
+            self.note(message, ConvergenceWarning)
+        mixed = ladder.trips >= len(ladder.betas) or None
+        return self._with_kernel_tuned(ladder), Outcome(extra, mixed)
+
+    def _first_ladder(self) -> Ladder:
+        """As if the wells that a pilot finds were Gaussian. The state gets its rungs."""
+        settings, inner = self.settings, self.settings.inner
+        exact = dataclasses.replace(
+            inner, scheme=settings.scheme.mover, step_size="auto", preconditioner="auto"
+        )
+        warmup = self._warmup(exact, self.state, _PILOT_STEPS, self.note)
+        pilot, size = warmup.pilot, self.layout.size
+        if not pilot.alive.any():
+            raise ValueError("The energy or its gradient is not finite at x0 in any chain.")
+        draws = warmup.explore(warmup.approach(), lambda _snapshot: None)
+        if warmup.is_random or not pilot.has_one_target:
+            raise ValueError(
+                "ParallelTempering swaps states by their energies, but this energy is random, or "
+                "differs from chain to chain. Evaluate one target, on all of the data."
+            )
+        audit(exact, pilot, draws, self.note)
+        temperature, span = draws.temperature[0, 0], None
+        if settings.reference is None:
+            span = Span.round(points_in_wells(pilot, temperature, warmup.support_step()))
+        x = pilot.x.where(pilot.alive[:, None], pilot.x[pilot.alive][0])
+        samples = self._draw_reference(span, x)
+
+        forces = (draws.forces.flatten(0, 1) / temperature).cpu().double()
+        dense = is_worth_a_matrix(forces, inner.learnt_form)
+        self.precisions = Precisions(self.coverage.scale, dense)
+        target, flat = self.precisions.of(forces[:, None])[0], self.precisions.least
+        betas, barriers = placing.gaussian_spacing(self.precisions.relative(target))
+        rungs = settings.num_rungs
+        rungs = placing.rungs_for(barriers[-1].item()) if isinstance(rungs, str) else rungs
+        ends = Ladder(
+            betas=betas[[0, -1]],
+            roots=placing.root_of(torch.stack([flat, target])),
+            steps=torch.full_like(betas[:2], self._first_step(size)),
+            log_normalizers=torch.zeros_like(betas[:2]),
+            sweeps=_sweeps_for(rungs),
+            moves=self._moves(size),
+            span=span,
+        )
+        self.state = dataclasses.replace(self.state, position=self.layout.unflatten(x))
+        ladder = ends.moved_to(placing.evenly_spaced(betas, barriers, rungs))
+        return self._with_first_rungs(ladder, x, samples)
+
+    def _first_step(self, size: int) -> float:
+        """Stable steps shrink with these powers of the dimension."""
+        return float(size ** -(1 / 4 if self.settings.scheme.mover.has_trajectories else 1 / 6))
+
+    def _moves(self, size: int) -> int:
+        """Enough to get about one standard deviation away."""
+        if self.settings.scheme.mover.has_trajectories:
+            return min(math.ceil(1.5 / self._first_step(size)), 64)
+        return min(math.ceil(self._first_step(size) ** -2), 32)
+
+    def _draw_reference(self, span: Span | None, x: torch.Tensor) -> torch.Tensor:
+        """One draw for each chain. More of them show what the reference covers."""
+        law = self.settings.law_of_reference(span, self.backend.drift_fn, x)
+        with seeded_generators(self.state.seed):
+            samples = law.sample(max(len(x), Coverage.draws_for(x.shape[1])), self.layout)
+        self.coverage = Coverage.of(samples)
+        return samples[: len(x)].to(x)
+
+    def _with_first_rungs(self, ladder: Ladder, x: torch.Tensor, samples: torch.Tensor) -> Ladder:
+        """Each rung starts from the pilot's point or the reference's, whichever suits it better."""
+        self._require_room(len(ladder.betas), x)
+        bound = self._bound(ladder)
+        pairs = torch.stack([samples, x], 1)
+        ends = Ends.at(bound.context, pairs, bound.schedule.params_at(0).temperature)
+        excess, betas = ends.excess(), ladder.betas[:-1].to(x)
+        assert ends.reference.energy is not None
+        energies = ends.reference.energy[..., None] + betas * excess[..., None]
+        suits = (energies[:, 0] < energies[:, 1].nan_to_num(math.inf, math.inf)) | (betas == 0)
+        hot = torch.where(suits[..., None], samples[:, None], x[:, None])
+        self._set_rungs(torch.cat([hot, x[:, None]], 1))
+        typical = excess[:, 1].nan_to_num(0, 0, 0).median().item()
+        return ladder._replace(log_normalizers=-typical * ladder.betas)
+
+    def _set_rungs(self, positions: torch.Tensor) -> None:
+        heading = torch.zeros_like(positions[..., 0], dtype=torch.int32)
+        unknown = torch.zeros_like(positions)
+        aux = Rungs(positions[:, :-1].contiguous(), heading, unknown, unknown[:, 0, 0].clone())
+        self.state = dataclasses.replace(self.state, aux=tuple(aux))
+
+    def _bound(self, ladder: Ladder) -> BoundKernel:
+        state = dataclasses.replace(self.state, learnt=ladder.encode())
+        return BoundKernel(self.tuning, state, self.backend.drift_fn)
+
+    def _after_round(self, ladder: Ladder, steps: int, resizes: bool) -> Ladder:
+        """Take `steps`, and learn from them."""
+        stats, forces = self._run(ladder, steps)
+        alive, sweeps = ~self.state.nonfinite, steps * ladder.sweeps
+        assert stats.rung_accepted is not None
+        assert stats.refused_swaps is not None
+        assert stats.round_trips is not None
+        accepted, refused, trips = (
+            each[alive].cpu().double().mean(0)
+            for each in (stats.rung_accepted, stats.refused_swaps, stats.round_trips)
+        )
+        ratios = placing.log_ratios(stats, ladder, alive)
+        known = ladder.log_normalizers.diff()
+        ratios = ratios.nan_to_num(math.nan, math.nan, math.nan).where(ratios.isfinite(), known)
+        # A few proposals do not pin a rate down, so the old values keep some weight.
+        seen = sweeps * int(alive.sum())
+        mover, trust = self.settings.scheme.mover, seen / (seen + 32)
+        correction = step_correction(mover, accepted / sweeps, 2 if mover.has_trajectories else 3)
+        roots, kept_length = self.precisions.improved(ladder, forces)
+        ladder = ladder._replace(
+            roots=roots,
+            steps=ladder.steps * kept_length * correction.clamp_min(0.2) ** trust,
+            log_normalizers=torch.cat([ratios.new_zeros(1), ratios.cumsum(0)]),
+            trips=ladder.trips + trips.item(),
+        )
+        return self._respaced(self._widened(ladder), refused / sweeps, resizes)
+
+    def _run(self, ladder: Ladder, steps: int) -> tuple[Stats, torch.Tensor]:
+        """The counts, and some (rows, rungs, d) forces in the rungs' coordinates."""
+        bound, alive = self._bound(ladder), ~self.state.nonfinite
+        rows = min(
+            _ENOUGH_SNAPSHOTS + 16 * self.layout.size,
+            _KEPT_ELEMENTS // ladder.roots.shape[:2].numel(),
+        )
+        chains = alive.nonzero()[: max(rows, 8), 0]
+        kept: list[tuple[torch.Tensor, torch.Tensor]] = []
+
+        def keep(position: Position, force: torch.Tensor) -> None:
+            kept.append(
+                (self.layout.flatten(position)[chains].flatten(0, 1), force[chains].flatten(0, 1))
+            )
+
+        watch = Watch(Observer("", None, self.layout, self.state.position), ("force",))
+        runner = Runner(
+            bound, self.backend, watch=watch, raises=self.raises, progress=self.progress
+        )
+        thin = math.ceil(steps / max(1, rows // len(chains)))
+        runner.advance_to(self.state.step + steps, thin=thin, sink=keep)
+        state, carry, _ = runner.result()
+        # The state keeps its backend until the run proper.
+        self.state = dataclasses.replace(
+            state, backend=self.state.backend, compiler=self.state.compiler
+        )
+        self.cold, forces = (torch.cat(each).cpu().double() for each in zip(*kept, strict=True))
+        return carry.stats, forces
+
+    def _widened(self, ladder: Ladder) -> Ladder:
+        """The ladder may find wells that heating did not."""
+        if ladder.span is None or not self.coverage.complaint(self.cold, self.layout):
+            return ladder
+        span = ladder.span.covering(Span.round(self.cold))
+        self._draw_reference(span, self.layout.flatten(self.state.position))
+        self.precisions = Precisions(self.coverage.scale, self.precisions.dense)
+        return ladder._replace(span=span, trips=0.0)
+
+    def _respaced(self, ladder: Ladder, refused: torch.Tensor, resizes: bool) -> Ladder:
+        barriers, rungs = placing.measured_spacing(refused), len(ladder.betas)
+        wanted = placing.rungs_for(barriers[-1].item())
+        if resizes and self.settings.num_rungs == "auto":
+            off = max(wanted / rungs, rungs / wanted) > _WORTH_RESIZING and abs(wanted - rungs) > 2
+            rungs = wanted if off else rungs
+        betas = placing.evenly_spaced(ladder.betas, barriers, rungs)
+        if rungs == len(ladder.betas):
+            return ladder.moved_to(betas)
+        x = self.layout.flatten(self.state.position)
+        self._require_room(rungs, x)
+        positions = torch.cat([Rungs(*self.state.aux).hot, x[:, None]], 1)
+        self._set_rungs(positions[:, ladder.nearest(betas).to(x.device)])
+        return ladder.moved_to(betas)._replace(sweeps=_sweeps_for(rungs), trips=0.0)
+
+    def _with_kernel_tuned(self, ladder: Ladder) -> ChainState:
+        """The chains are now spread over all wells, so the kernel's settings suit them all."""
+        settings, inner, state = self.settings, self.settings.inner, self.state
+        if settings.scheme.finisher is None:
+            # For the report, in the terms of a kernel that has this preconditioner.
+            step = (
+                ladder.steps[-1].item() ** (1 if inner.scheme.has_trajectories else 2) * UNIT_STEP
+            )
+            return dataclasses.replace(state, learnt=ladder.encode(), step_size=step)
+        tuned = dataclasses.replace(state, aux=(), learnt=None, step_size=None, preconditioner=None)
+        if inner.unlearnt(tuned):
+            warmup = self._warmup(inner, tuned, 2 * _PILOT_STEPS, lambda *_finding: None)
+            tuned, _ = warmup.run(range(1), None, lambda _snapshot: None)
+        tuned = with_region(inner, tuned, self.backend.drift_fn, range(1), note=self.note)
+        return dataclasses.replace(
+            tuned,
+            position=state.position,
+            step=state.step,
+            aux=state.aux,
+            learnt={**(tuned.learnt or {}), **ladder.encode()},
+            restarts=0,
+        )
+
+    def _warmup(self, settings: Settings, state: ChainState, length: int, note: Note) -> Warmup:
+        return Warmup(
+            settings,
+            self.backend,
+            state,
+            length,
+            extends=False,
+            raises=self.raises,
+            note=note,
+            progress=lambda _steps: None,
+        )
+
+    @staticmethod
+    def _require_room(rungs: int, x: torch.Tensor) -> None:
+        require_room(
+            _WORKING_COPIES * rungs * x.nbytes,
+            x.device,
+            f"{len(x)} ladders of {rungs} rungs",
+            "Run fewer chains, or give num_rungs.",
+        )
+
+
+def _sweeps_for(rungs: int) -> int:
+    """Even, so that each step starts with the same pairs. A long ladder needs more of them."""
+    return min(2 * math.ceil(rungs / 5), MOST_SWEEPS)
