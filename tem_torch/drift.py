@@ -11,7 +11,12 @@ from torch.autograd.graph import _engine_run_backward
 from torch.distributions import Distribution
 
 from tem_torch._util.checks import HALF_DTYPES
-from tem_torch._util.isolation import PlainOperands, autocast_types, uncompiled
+from tem_torch._util.isolation import (
+    PlainOperands,
+    autocast_types,
+    uncompiled,
+    without_reentrant_checkpoints,
+)
 from tem_torch.layout import (
     Layout,
     Position,
@@ -169,7 +174,7 @@ class DriftFn:
         self.layout, self.args, self.chain_args = layout, args, chain_args
         self.dtype = _input_dtype(self.function, dtype)
         self.batched = batched
-        self.vectorised, self.calls_autograd = True, False
+        self.vectorised, self.calls_autograd, self.reentrant = True, False, False
         # Read now, because the run itself leaves autocast.
         self.widened = dtype if autocast_types() and self.dtype not in HALF_DTYPES else None
         self.operands: PlainOperands | None = None
@@ -177,14 +182,9 @@ class DriftFn:
     def __call__(self, x: torch.Tensor) -> Force:
         """The force, cut off from any graph."""
         x = self.wrap(x) if self.wrap else x
-        if self.given_drift is not None:
-            drift, energy = self._given_force(x)
-        else:
-            with torch.enable_grad():
-                x = x.detach().requires_grad_()
-                _, energy = self.evaluate_plainly(x)
-                assert energy is not None
-                drift = descend(energy, x)
+        drift, energy = (
+            self._autograd_force(x) if self.given_drift is None else self._given_force(x)
+        )
         return Force(drift, None if energy is None else energy.detach())
 
     def set_time(self, time: torch.Tensor | None) -> None:
@@ -205,6 +205,19 @@ class DriftFn:
         other = copy.copy(self)
         other.potential = potential
         return other
+
+    def _autograd_force(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        try:
+            with torch.enable_grad():
+                point = x.detach().requires_grad_()
+                _, energy = self.evaluate_plainly(point)
+                assert energy is not None
+                return descend(energy, point), energy
+        except RuntimeError as error:
+            if self.reentrant or "use_reentrant=True" not in str(error):
+                raise
+        self.reentrant = True
+        return self._autograd_force(x)
 
     def _given_force(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
         """Without a graph, unless the function turns out to call autograd itself."""
@@ -252,6 +265,9 @@ class DriftFn:
 
         Converting them slows every operation, so it starts only once one has been refused.
         """
+        if self.reentrant:
+            with without_reentrant_checkpoints():
+                return self.evaluate(x)
         if self.operands is None:
             try:
                 return self.evaluate(x)

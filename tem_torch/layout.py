@@ -131,6 +131,11 @@ def checked_start(x0: Any) -> tuple[Position, torch.dtype]:
     if len(kinds) > 1:
         raise TypeError(f"x0 mixes {' and '.join(kinds)}. Give every tensor one dtype and device.")
     dtype = parts[0].dtype
+    if dtype.is_complex:
+        raise TypeError(
+            f"x0 must be real, got {dtype}. Sample torch.view_as_real(x0), and call "
+            "torch.view_as_complex(x) inside the energy."
+        )
     if dtype not in (torch.float32, torch.float64, *HALF_DTYPES):
         raise TypeError(f"x0 must be floating point, got {dtype}. Use x0.float() or x0.double().")
     working = torch.float32 if dtype in HALF_DTYPES else dtype

@@ -28,6 +28,7 @@ from tem_torch.noise import resolve_seed
 __all__ = [
     "convergence",
     "joint_density",
+    "ladder",
     "marginal",
     "meeting_times",
     "step_error",
@@ -77,6 +78,22 @@ def marginal(
         ax.plot(*curve, color="black", linewidth=1, label="target")
     if curve or "label" in style:
         ax.legend()
+    return ax
+
+
+def ladder(run: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The rungs of a run of `ParallelTempering`: the barrier up to each, against its `β`.
+
+    The rungs of a tuned ladder are evenly spaced in height. A steep part is a phase transition.
+    """
+    report = getattr(run, "report", run)
+    if getattr(report, "betas", None) is None:
+        raise TypeError("ladder needs a run of tt.ParallelTempering, or its report.")
+    betas, barriers = report.betas.numpy(), np.append(0, (1 - report.swap_rates.numpy()).cumsum())
+    ax = _axes(ax, xlabel="β, from the reference to the target", ylabel="swaps refused, summed")
+    ax.plot(betas, barriers, **_styled(style, marker="o", markersize=4))
+    ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(betas[1])), linscale=0.5)
+    ax.set_xlim(0, 1.2)
     return ax
 
 

@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from tem_torch._util.checks import HALF_DTYPES
+from tem_torch._util.norms import Override, norm_overrides
 from tem_torch.errors import warn
 
 _SEARCH_DEPTH = 5
@@ -33,8 +34,6 @@ _STATEFUL = (
     DistributedDataParallel,
 )
 
-# A layer, one of its attributes, and the value that it has while sampling.
-Override = tuple[nn.Module, str, Any]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _IMPORTING_PROCESS = os.getpid()
@@ -105,6 +104,19 @@ def uncompiled() -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
     stance: contextlib.AbstractContextManager[Any] = torch.compiler.set_stance("force_eager")
     return stance
+
+
+def without_reentrant_checkpoints() -> contextlib.AbstractContextManager[Any]:
+    """They give gradients only to `backward()`, which would also add to the weights' `.grad`."""
+    from unittest import mock
+
+    from torch.utils import checkpoint
+
+    def apply(function: Callable[..., Any], preserve_rng_state: bool, *args: Any) -> Any:
+        options: Any = {"use_reentrant": False, "preserve_rng_state": preserve_rng_state}
+        return checkpoint.checkpoint(function, *args, **options)
+
+    return mock.patch.object(checkpoint, "CheckpointFunction", types.SimpleNamespace(apply=apply))
 
 
 def untraced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -207,6 +219,7 @@ def sampling_overrides(layers: list[nn.Module]) -> list[Override]:
     """What makes these layers a fixed function of each chain alone, in either mode."""
     overrides: list[Override] = []
     for layer in layers:
+        overrides += norm_overrides(layer)
         if not isinstance(layer, _STATEFUL):
             continue
         if isinstance(layer, DistributedDataParallel):
@@ -244,7 +257,8 @@ def steady_layers(*functions: Any) -> contextlib.AbstractContextManager[None]:
             "chains, so they do not sample its Gibbs measure. Use GroupNorm or LayerNorm."
         )
     overrides = sampling_overrides(layers)
-    disturbing = [layer for layer, name, _ in overrides if layer.training and name != "forward"]
+    stateful = (layer for layer, name, _ in overrides if name != "forward")
+    disturbing = [layer for layer in stateful if layer.training and isinstance(layer, _STATEFUL)]
     if disturbing:
         names = " and ".join(sorted({type(layer).__name__ for layer in disturbing}))
         warn(

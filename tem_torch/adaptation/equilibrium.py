@@ -75,7 +75,7 @@ class Equilibrium:
             evidence = evidence._replace(energies=Energies(energy[energy.isfinite()], energy, 1))
         if (fault := first_fault(evidence, Standard(_LARGEST_R_HAT))) is None:
             return Found(mixed=True)
-        if self._has_angles:
+        if self.angle is not None:
             return Found(mixed=False)
         slow = fault.cause in (Cause.SLOW, Cause.MODES)
         mixed = slow and first_fault(evidence, Standard(GROSS_R_HAT)) is None
@@ -106,10 +106,11 @@ class Equilibrium:
             )
         else:
             return
-        if not self._has_angles:  # The run's own check names those.
+        if self.angle is None:  # The run's own check names that.
             note(message, ConvergenceWarning)
 
     @functools.cached_property
-    def _has_angles(self) -> bool:
+    def angle(self) -> int | None:
+        """A coordinate that is periodic, though no box says so."""
         with borrowed_generators():
-            return first_angle(self.pilot.drift_fn, self.pilot.x, self.periods) is not None
+            return first_angle(self.pilot.drift_fn, self.pilot.x, self.periods)

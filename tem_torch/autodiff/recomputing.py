@@ -12,12 +12,12 @@ import torch
 from torch.autograd.graph import saved_tensors_hooks
 
 from tem_torch._util.isolation import (
-    Override,
     borrowed_generators,
     generator_states,
     overridden,
     plain_torch,
 )
+from tem_torch._util.norms import Override
 from tem_torch.drift import DriftFn, Force
 from tem_torch.errors import warn
 from tem_torch.layout import has_values

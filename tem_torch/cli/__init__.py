@@ -110,7 +110,7 @@ def _sample(options: argparse.Namespace, leads: bool) -> None:
         return
     # The draws come first, so that nothing after them can lose them.
     if options.out:
-        outputs.save_draws(run, options.out)
+        run.save(options.out)
     print(f"{run}\n\n{run.summary()}")
     if options.plot:
         outputs.save_plot(run, options.plot)

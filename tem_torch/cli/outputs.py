@@ -1,14 +1,10 @@
 """The files that the command writes."""
 
 import os
-import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
 from tem_torch._util.archive import replacing
-from tem_torch._util.checks import HALF_DTYPES
 from tem_torch.layout import Layout, tensors_of
 from tem_torch.sampling.sample import Run
 
@@ -34,16 +30,6 @@ def check_paths(file: Path, out: Path | None, plot: Path | None, checkpoint: Pat
         if path.resolve() in taken:
             raise ValueError(f"{flag} {path} is a path that this command already uses.")
         taken.add(path.resolve())
-
-
-def save_draws(run: Run, path: Path) -> None:
-    """One array `samples`, or one for each key of a dict, as (chain, draw, *event)."""
-    parts = run.samples if isinstance(run.samples, Mapping) else {"samples": run.samples}
-    # np.savez takes names as keywords, and so would misread a variable called "file".
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, part in parts.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, (part.float() if part.dtype in HALF_DTYPES else part).numpy())
 
 
 def save_plot(run: Run, path: Path) -> None:

@@ -25,8 +25,10 @@ def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
             return "Subtract the centre with observe=, or add a trap for it to the energy."
         case Cause.PERIODIC:
             return "Give truncation=tt.Box(-math.pi, math.pi, periodic=True), which wraps angles."
-        case Cause.MODES | Cause.SLOW | Cause.ON_THE_WAY | Cause.SPREADING if settings.is_tempered:
+        case Cause.MODES | Cause.SLOW | Cause.ON_THE_WAY if settings.is_tempered:
             return "States travel the ladder too seldom. Raise warmup_steps and thin."
+        case Cause.SPREADING | Cause.TOO_HOT if settings.is_tempered:
+            return f"The ladder misses a part of the target. {_REPARAMETRISE}."
         case Cause.MODES:
             fix = (
                 "use tt.ParallelTempering(kernel), or tempering=True in sample_posterior"

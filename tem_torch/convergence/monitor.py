@@ -81,7 +81,8 @@ class Monitor:
     def look(self, carry: Carry) -> None:
         x, half = carry.position, int(self.due.pop(0) > self.middle)
         force, energy = None, self.settings.scheme.compared_energy(carry.aux)
-        if energy is None and self.evaluates and self.settings.has_potential:
+        wanted = energy is None or self.settings.is_tempered  # Its rungs may all miss a neck.
+        if wanted and self.evaluates and self.settings.has_potential:
             with borrowed_generators():  # A minibatch drawn here must not change the run's own.
                 force, energy = self.drift_fn.guarded(x)
         dtype, x = summing_dtype(x.device), x[self._rows]

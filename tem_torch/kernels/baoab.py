@@ -45,7 +45,7 @@ class BAOABScheme(Scheme):
             velocity = context.mirror(x, shift, velocity)
         elif result.stats.truncated is not None:
             # A region absorbs the speed that it stops, or an overshoot would last.
-            velocity = velocity + (result.position - (x + shift)) / h
+            velocity = velocity + (result.position - (x + shift)) / torch.where(h > 0, h, 1)
         return result._replace(aux=Velocity(velocity))
 
     def init_aux(

@@ -1,5 +1,7 @@
 """The arguments that all kernels share, and single steps."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, TypeVar
 
@@ -8,6 +10,7 @@ from torch.distributions import Distribution
 
 from tem_torch._util.checks import positive_number
 from tem_torch._util.isolation import plain_torch, untraced
+from tem_torch._util.keywords import with_keyword_advice
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.backends.choice import Backend
 from tem_torch.diffusion import checked_covariance, checked_diffusion
@@ -105,6 +108,26 @@ class Kernel:
         if time_dependent:
             self._check_time_dependence()
         self._frozen = True
+
+    def __init_subclass__(cls) -> None:
+        """Show the shared arguments in the signature of each kernel, and advise on any others."""
+        if "scheme" not in vars(cls):
+            return
+        own, shared = (inspect.signature(each.__init__) for each in (cls, Kernel))
+        named = {
+            name: each for name, each in own.parameters.items() if each.kind < each.VAR_KEYWORD
+        }
+        inherited = [each for name, each in shared.parameters.items() if name not in named]
+        original = cls.__init__
+
+        @functools.wraps(original)
+        def init(*args: Any, **kwargs: Any) -> None:
+            original(*args, **kwargs)
+
+        init.__qualname__ = f"{cls.__qualname__}.__init__"
+        bare = [each.replace(annotation=each.empty) for each in (*named.values(), *inherited)]
+        vars(init)["__signature__"] = inspect.Signature(bare)
+        cls.__init__ = with_keyword_advice(init)  # type: ignore[method-assign]
 
     def init(self, x0: Position, seed: int | None = None) -> ChainState:
         """The state before the first step: `x0`, projected on the region if one is given.

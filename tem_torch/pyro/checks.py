@@ -6,6 +6,7 @@ import torch
 
 from tem_torch.convergence.halves import Halves
 from tem_torch.errors import name_chains
+from tem_torch.kernels.base import settings_of
 from tem_torch.layout import Layout
 from tem_torch.sampling.sample import Run
 
@@ -24,11 +25,14 @@ _FUNNEL_ADVICE = (
 def find_faults(run: Run, thin: int) -> list[str]:
     """What is wrong with a run of unconstrained draws, unless its report already says so."""
     layout = Layout.of(run.state.position)
-    draws = layout.flatten(run.samples)
-    if draws.shape[1] < _FEWEST_DRAWS:
+    draws, failed = layout.flatten(run.samples), run.state.nonfinite
+    if draws.shape[1] < _FEWEST_DRAWS or failed.all():
         return []
+    values = draws[~failed]
+    if periods := settings_of(run.kernel).periods(layout, draws):
+        values = periods.embedded(values)
     said = " ".join(run.report.warnings)
-    faults = [] if "R-hat" in said else _disagreement(draws, layout)
+    faults = [] if "R-hat" in said else _disagreement(values, layout)
     if run.report.acceptance_rate is not None:
         faults += _long_waits(draws, thin)
     return faults
@@ -43,8 +47,8 @@ def _disagreement(draws: torch.Tensor, layout: Layout) -> list[str]:
         return []
     return [
         f"The chains have not mixed: split R-hat is {r_hat.max():.2f} for "
-        f"{layout.name_coordinate(int(r_hat.argmax()))} in unconstrained space, where mixed "
-        f"chains give 1. Raise thin, num_samples or warmup_steps. {_FUNNEL_ADVICE}"
+        f"{layout.name_coordinate(int(r_hat.argmax()) % layout.size)} in unconstrained space, "
+        f"where mixed chains give 1. Raise thin, num_samples or warmup_steps. {_FUNNEL_ADVICE}"
     ]
 
 

@@ -56,7 +56,7 @@ class PyroKernel(MCMCKernel):  # type: ignore[misc]
             raise TypeError(f"model or potential_fn must be a function, got {given!r}.")
         if model is None and init_strategy is not None:
             raise ValueError("init_strategy= needs a model. Give the driver initial_params=.")
-        check_settings(kernel, thin, kernel_arguments)
+        check_settings(PyroKernel, kernel, thin, kernel_arguments)
         self.model, self.potential_fn = model, potential_fn
         # The driver reads these after `cleanup`.
         self.transforms: dict[str, Transform] | None = None
@@ -77,6 +77,7 @@ class PyroKernel(MCMCKernel):  # type: ignore[misc]
     @outside_callers_modes()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self.initial_params = start = self._given_start  # This ends a chain that was interrupted.
+        density = None
         if self.model is not None:
             density = ModelDensity(self.model, args, kwargs, self._init_strategy)
             if density.moving_supports:
@@ -94,7 +95,7 @@ class PyroKernel(MCMCKernel):  # type: ignore[misc]
                 "potential_fn= needs the driver's initial_params=, a dict of tensors, got "
                 f"{describe_shape(start)}."
             )
-        kernel = make_kernel(self._scheme, posterior, self._arguments)
+        kernel = make_kernel(self._scheme, posterior, self._arguments, density)
         self._chain = _Chain(kernel, posterior, batch, warmup_steps, self._thin)
 
     @outside_callers_modes()

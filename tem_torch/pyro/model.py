@@ -8,19 +8,27 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions import Delta, MaskedDistribution
 from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
-from torch.distributions import Distribution, IndependentTransform, Transform, biject_to
+from torch.distributions import Distribution, IndependentTransform, Transform
 
 from tem_torch._util.isolation import plain_arguments, plain_torch
 from tem_torch.drift import Function
 from tem_torch.layout import describe_shape
 from tem_torch.pyro.bounds import enforce_bounds
+from tem_torch.pyro.masks import (
+    FillMaskedNaNs,
+    Site,
+    has_masked_nans,
+    is_imputed,
+    with_idle_entries,
+)
+from tem_torch.pyro.supports import is_angle, transform_for
 
 Sites = dict[str, torch.Tensor]
-Site = dict[str, Any]
 
 # What a model raises at a point where it is not defined, such as a singular covariance.
 UNDEFINED = (ValueError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
@@ -65,13 +73,7 @@ class _SetLatents(Messenger):  # type: ignore[misc]
                     "subsample_size, or use tt.TEM with a potential that draws the minibatch."
                 )
         elif not getattr(law, "has_enumerate_support", False):
-            try:
-                transform = biject_to(law.support)
-            except NotImplementedError:
-                raise ValueError(
-                    f"The latent site {name!r} has the support {law.support}, which Langevin steps "
-                    "cannot move in. Observe it, or give it a continuous or a finite distribution."
-                ) from None
+            transform = transform_for(name, law)
             site["value"], site["is_observed"] = self.choose(site, transform), True
 
 
@@ -100,11 +102,17 @@ class ModelDensity:
         self.model = functools.partial(model, *args, **kwargs)
         self.init_strategy = init_strategy
         self._nesting: int | None = None
+        self._gappy: set[str] = set()
         with unvalidated():
             self.example, trace = self._draw_start()
         if not self.example:
             raise ValueError("The model has no continuous latent site, so nothing to sample.")
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
+        data = [site for site in sites if site["name"] not in self.example and is_data(site)]
+        self._gappy = {site["name"] for site in data if has_masked_nans(site)}
+        self.angles = [name for name in self.example if is_angle(trace.nodes[name]["fn"])]
+        # The model run once, with its data as they were given and any discrete sites drawn.
+        self.example_trace = trace
         frames = [frame for site in sites for frame in site["cond_indep_stack"] if frame.vectorized]
         self._shapes = {name: trace.nodes[name]["value"].shape for name in self.example}
         nesting = max([-frame.dim for frame in frames], default=0)
@@ -121,6 +129,30 @@ class ModelDensity:
         enforce_bounds(trace)
         energy: torch.Tensor = -(self._evaluator.log_prob(trace) + log_jacobian)
         return energy
+
+    def prior_energy(self, point: Sites) -> torch.Tensor:
+        trace, log_jacobian = self._run(point)
+        for name, site in trace.nodes.items():
+            if site["type"] == "sample" and site["is_observed"] and name not in point:
+                site["mask"] = False
+        energy: torch.Tensor = -(self._evaluator.log_prob(trace) + log_jacobian)
+        return energy
+
+    def draw_from_prior(self) -> Sites:
+        def draw(site: Site, transform: Transform) -> torch.Tensor:
+            free: torch.Tensor = transform.inv(site["fn"].sample())
+            if is_imputed(site):
+                counted = site["mask"][(..., *[None] * transform.domain.event_dim)]
+                return free.where(counted, torch.randn_like(free))
+            return free
+
+        with unvalidated():
+            return self._draw(draw)[0]
+
+    def at_values(self, values: Sites) -> tuple[Any, torch.Tensor]:
+        """The model's trace where its sites have these, their own, values; and its log-density."""
+        trace = self._trace(lambda site, _transform: values[site["name"]], self._nesting)
+        return trace, self._evaluator.log_prob(trace)
 
     def constrain(self, point: Sites) -> Sites:
         if not self.moving_supports:
@@ -142,7 +174,7 @@ class ModelDensity:
 
         with torch.enable_grad(), unvalidated():
             trace, _ = self._run(point)
-            maps = {name: biject_to(trace.nodes[name]["fn"].support) for name in point}
+            maps = {name: transform_for(name, trace.nodes[name]["fn"]) for name in point}
             return maps, [name for name in maps if moves(maps[name](self.example[name]))]
 
     def _cast(self, name: str, point: Sites) -> torch.Tensor:
@@ -184,16 +216,24 @@ class ModelDensity:
         )
 
     def _draw_start(self) -> tuple[Sites, Any]:
+        def start(site: Site, transform: Transform) -> torch.Tensor:
+            value = self.init_strategy(site) if self.init_strategy else None
+            if value is None:
+                return _uniform_start(site["fn"], transform)
+            # The product makes integers floating point.
+            free: torch.Tensor = transform.inv(
+                1.0 * torch.as_tensor(value).expand(site["fn"].shape())
+            )
+            return free
+
+        return self._draw(start)
+
+    def _draw(self, draw: Callable[[Site, Transform], torch.Tensor]) -> tuple[Sites, Any]:
+        """A point, one site after another, and the model's trace there."""
         point = {}
 
         def choose(site: Site, transform: Transform) -> torch.Tensor:
-            value = self.init_strategy(site) if self.init_strategy else None
-            if value is None:
-                free = _uniform_start(site["fn"], transform)
-            else:
-                # The product makes integers floating point.
-                free = transform.inv(1.0 * torch.as_tensor(value).expand(site["fn"].shape()))
-            point[site["name"]] = free = free.detach()
+            point[site["name"]] = free = draw(site, transform).detach()
             constrained: torch.Tensor = transform(free)
             return constrained
 
@@ -213,7 +253,9 @@ class ModelDensity:
                     f"The support of {site['name']!r} depends on a discrete latent site, which "
                     "then cannot be summed out. Sample it on a fixed support, and scale it after."
                 )
-            log_jacobians.append(transform.log_abs_det_jacobian(free, value).sum())
+            terms = transform.log_abs_det_jacobian(free, value)
+            terms = with_idle_entries(site, transform, free, terms) if is_imputed(site) else terms
+            log_jacobians.append(terms.sum())
             return value
 
         trace = self._trace(choose, self._nesting)
@@ -223,11 +265,25 @@ class ModelDensity:
 
     def _trace(self, choose: Callable[[Site, Transform], torch.Tensor], nesting: int | None) -> Any:
         """With `nesting`, the depth of the plates, discrete sites are enumerated, not drawn."""
-        model = self.model
+        model = FillMaskedNaNs(self._gappy)(self.model) if self._gappy else self.model
         if nesting is not None:
             model = poutine.enum(config_enumerate(model), first_available_dim=-1 - nesting)
         with poutine.block():
             return poutine.trace(_SetLatents(choose)(model)).get_trace()
+
+
+def is_computed(site: Site) -> bool:
+    """By `pyro.deterministic`, or by a reparametrisation."""
+    law = site["fn"]
+    is_silent = isinstance(law, MaskedDistribution) and law._mask is False
+    return bool(
+        site["infer"].get("_deterministic") or (is_silent and isinstance(law.base_dist, Delta))
+    )
+
+
+def is_data(site: Site) -> bool:
+    """For a site that is not one of the continuous latents, which count as observed here."""
+    return bool(site["is_observed"] and not (site_is_subsample(site) or is_computed(site)))
 
 
 def _uniform_start(law: Any, transform: Transform) -> torch.Tensor:

@@ -1,11 +1,15 @@
 """`sample_posterior`: all chains of a Pyro model in one batch."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
+from torch.utils._pytree import tree_leaves
 
+from tem_torch._util.archive import PathLike
 from tem_torch._util.checks import whole_number
 from tem_torch._util.isolation import seeded_generators
 from tem_torch._util.memory import require_room
@@ -19,11 +23,16 @@ from tem_torch.layout import describe_shape, map_position, tensors_of
 from tem_torch.noise import resolve_seed
 from tem_torch.pyro.checks import find_faults
 from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
+from tem_torch.pyro.groups import PosteriorRun
 from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
+from tem_torch.pyro.prior import Prior
+from tem_torch.runtime.distributed import first_ranks
 from tem_torch.sampling.sample import Run, sample
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
+from tem_torch.tempering.kernel import ParallelTempering
+from tem_torch.tempering.settings import TemperedSettings
 
 _MINUTES_OF_EVALUATIONS = 100_000
 
@@ -43,6 +52,10 @@ def sample_posterior(
     initial_params: Mapping[str, torch.Tensor] | ChainState | None = None,
     progress: bool | None = None,
     compile: Compile = "auto",
+    tempering: bool = False,
+    checkpoint: PathLike | None = None,
+    nonfinite: Literal["raise", "flag"] = "raise",
+    distributed: bool = False,
     **kernel_arguments: Any,
 ) -> Run:
     """Sample the continuous latent sites of a Pyro model, with all chains in one batch.
@@ -69,28 +82,38 @@ def sample_posterior(
             `run.state`, to carry on.
         progress: a progress bar; by default, only once a run has lasted some seconds.
         compile: as for `tt.sample`.
+        tempering: run `ParallelTempering` from the prior, for a posterior with several modes.
+            `run.report.log_normalizer` is then the log of the evidence.
+        checkpoint: as for `tt.sample`. Without a seed, the call takes up the checkpoint's.
+        nonfinite: as for `tt.sample`.
+        distributed: as for `tt.sample`. Without a seed, every rank takes that of rank 0.
         **kernel_arguments: for the kernel. Unless `step_size` is given, the preconditioner is
             "dense", or "diag" for large models.
     """
     resumed = initial_params if isinstance(initial_params, ChainState) else None
     if isinstance(kernel, str) and kernel == "auto":
         has_step = kernel_arguments.get("step_size", "auto") != "auto"
-        kernel = MALA if has_step or (resumed and resumed.kernel_name == "MALA") else MALT
-    check_settings(kernel, thin, kernel_arguments)
+        kernel = MALA if has_step or (resumed and "MALA" in resumed.kernel_name) else MALT
+    check_settings(sample_posterior, kernel, thin, kernel_arguments)
     whole_number("num_samples", num_samples, 1)
     chains = len(resumed.nonfinite) if resumed else whole_number("num_chains", num_chains, 1)
-    planned = 0 if resumed else Settings.default_warmup
+    planned = 0 if resumed else (TemperedSettings if tempering else Settings).default_warmup
     if warmup_steps != "auto":
         planned = whole_number("warmup_steps", warmup_steps, 0)
-    seed = resumed.seed if resumed and seed is None else resolve_seed(seed)
+    if seed is None:
+        seed = resumed.seed if resumed else _unnamed_seed(checkpoint, distributed, model_args)
+    seed = resolve_seed(seed)
 
     # Pyro draws from the global generators.
-    with seeded_generators(seed), outside_callers_modes():
+    with seeded_generators(seed), outside_callers_modes(), contextlib.ExitStack() as stack:
         density = ModelDensity(model, model_args, model_kwargs, init_strategy)
         _require_room_for(chains, num_samples, density.example)
         start = density.starts(chains, resumed.position if resumed else initial_params)
         posterior = Posterior(density.energy, density.constrain)
-        sampler = make_kernel(kernel, posterior, kernel_arguments)
+        sampler = make_kernel(kernel, posterior, kernel_arguments, density)
+        if tempering:
+            sampler = ParallelTempering(sampler, prior := Prior(density))
+            stack.enter_context(prior.traced(start))
         state = dataclasses.replace(resumed, seed=seed) if resumed else sampler.init(start, seed)
         with posterior.traced(start) as how:
             evaluations = chains * (planned + num_samples)
@@ -101,27 +124,49 @@ def sample_posterior(
                 )
             if resumed or not settings_of(sampler).unlearnt(state):
                 warmup_steps = planned
-            run = sample(
-                sampler,
-                state,
-                num_samples,
-                warmup_steps=warmup_steps,
-                thin=thinning(sampler, thin, warmup_steps),
-                compile=compile,
-                progress=progress,
-            )
+            try:
+                run = sample(
+                    sampler,
+                    state,
+                    num_samples,
+                    warmup_steps=warmup_steps,
+                    thin=thinning(sampler, thin, warmup_steps),
+                    compile=compile,
+                    progress=progress,
+                    checkpoint=checkpoint,
+                    nonfinite=nonfinite,
+                    distributed=distributed,
+                )
+            except KeyboardInterrupt as interrupt:
+                if "samples" in (kept := vars(interrupt)):
+                    kept["samples"] = _constrained(kept["samples"], posterior, density)
+                raise
             posterior.require_unchanged()
-        samples = _constrained(run.samples, posterior)
+        samples = _constrained(run.samples, posterior, density)
     faults = find_faults(run, run.report.thin)
     for message in faults:
         warn(message, ConvergenceWarning)
     warnings = (*run.report.warnings, *faults)
     report = dataclasses.replace(run.report, backend_reason=how, warnings=warnings)
-    return dataclasses.replace(run, samples=samples, report=report)
+    return PosteriorRun(samples, run.state, run.kernel, report, run.periods, density)
 
 
-def _constrained(samples: Sites, posterior: Posterior) -> Sites:
+def _unnamed_seed(checkpoint: PathLike | None, distributed: bool, model_args: Any) -> int:
+    """The seed also decides the starts, which every rank and every later call must share."""
+    seed = resolve_seed(None)
+    if checkpoint is not None and Path(checkpoint).is_file():
+        seed = ChainState.load(checkpoint, "cpu").seed
+    if not distributed:
+        return seed
+    data = filter(torch.is_tensor, tree_leaves(model_args))
+    return first_ranks(seed, next(data, torch.empty(0)).device)
+
+
+def _constrained(samples: Sites, posterior: Posterior, density: ModelDensity) -> Sites:
     """A chain at a time, which bounds the memory if that has to run the model."""
+    if not (like := tensors_of(samples)[0]).shape[1]:
+        sites = density.constrain(density.example)
+        return {name: like.new_empty(len(like), 0, *each.shape) for name, each in sites.items()}
     chains = [posterior.constrain(chain) for chain in rows_of(samples)]
     stacked: Sites = map_position(lambda *parts: torch.stack(parts), *chains)
     return stacked

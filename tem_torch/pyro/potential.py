@@ -66,12 +66,7 @@ class Posterior(RecordsItself):
 
     def constrain(self, position: Sites) -> Sites:
         """The values that the model's sites take, for a batch of unconstrained ones."""
-        with _quietly(), torch.no_grad():
-            with contextlib.suppress(RuntimeError, ValueError):
-                values: Sites = torch.vmap(self._constrain)(position)
-                return values
-            rows = [self._constrain(point) for point in rows_of(position)]
-        return {name: torch.stack([row[name] for row in rows]) for name in position}
+        return for_each_point(self._constrain, position)
 
     @contextlib.contextmanager
     def traced(self, position: Sites) -> Iterator[str]:
@@ -217,6 +212,15 @@ def _quietly() -> Iterator[None]:
     with unvalidated(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")  # From vmap.
         yield
+
+
+def for_each_point(function: Callable[[Sites], Sites], batch: Sites) -> Sites:
+    with _quietly(), torch.no_grad():
+        with contextlib.suppress(RuntimeError, ValueError):
+            values: Sites = torch.vmap(function)(batch)
+            return values
+        rows = [function(point) for point in rows_of(batch)]
+    return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
 
 def _as_force(energy_and_slopes: Tensors) -> Tensors:

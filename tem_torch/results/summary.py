@@ -1,6 +1,7 @@
 """Summaries of draws."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,19 +10,32 @@ import torch
 from tem_torch.convergence.halves import Halves
 from tem_torch.errors import ConvergenceWarning, name_chains, warn
 from tem_torch.layout import Layout, Position, map_position
+from tem_torch.results.ranks import rank_diagnostics
+from tem_torch.truncation.periods import Periods
 
 _FEWEST_DRAWS = 4
 _ELEMENTS_AT_ONCE = 2**22
 _PRINTED_ROWS = 30
-_COLUMNS = ("mean", "sd", "q5", "q50", "q95", "ess", "r_hat")
+_COLUMNS = ("mean", "sd", "q5", "q50", "q95", "ess", "r_hat", "ess_bulk", "ess_tail", "rank_r_hat")
+_PRINTED = (*_COLUMNS[:5], *_COLUMNS[-3:])
+
+# The periods of each tensor that has any, by its key. That of a plain tensor is None.
+PeriodsByKey = Mapping[str | None, Periods]
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
     """Statistics over chains and draws, each shaped like one draw. Print it for a table.
 
-    `q5`, `q50` and `q95` are quantiles. `ess` is the effective sample size and `r_hat` the split
-    R-hat; both are NaN with fewer than 4 draws. `left_out` lists the non-finite chains.
+    For a coordinate that wraps, the mean and the sd are circular, the quantiles are taken round
+    the mean, and the diagnostics are the worse of those of its cosine and its sine. Diagnostics are
+    NaN with fewer than 4 draws, and for a constant.
+
+    Attributes:
+        q5, q50, q95: quantiles.
+        ess, r_hat: the effective sample size and the split R-hat of the values, as in Pyro.
+        ess_bulk, ess_tail, rank_r_hat: the rank-normalised forms, which ArviZ and Stan report.
+        left_out: the chains that were not finite.
     """
 
     mean: Position
@@ -32,6 +46,9 @@ class Summary:
     ess: Position
     r_hat: Position
     left_out: tuple[int, ...]
+    ess_bulk: Any = None
+    ess_tail: Any = None
+    rank_r_hat: Any = None
 
     def __getitem__(self, column: str) -> Position:
         if column not in _COLUMNS:
@@ -41,17 +58,21 @@ class Summary:
 
     def __repr__(self) -> str:
         layout = Layout.of(self.mean, batch_dims=0)
-        table = torch.stack([layout.flatten(self[column]) for column in _COLUMNS], 1)
+        # One that release 0.1.0 pickled has no ranks.
+        columns = _COLUMNS[:7] if self.ess_bulk is None else _PRINTED
+        table = torch.stack([layout.flatten(self[column]) for column in columns], 1)
         names = [layout.name_coordinate(row) for row in range(min(len(table), _PRINTED_ROWS))]
         width = max(map(len, names))
-        lines = [" " * width + "".join(f"{column:>11}" for column in _COLUMNS)]
-        for name, (*values, ess, r_hat) in zip(names, table[: len(names)].tolist(), strict=True):
-            numbers = "".join(f"{value:>11.4g}" for value in values)
-            lines.append(f"{name:<{width}}{numbers}{ess:>11.0f}{r_hat:>11.3f}")
+        lines = [" " * width + "".join(f"{column:>11}" for column in columns)]
+        for name, (*values, r_hat) in zip(names, table[: len(names)].tolist(), strict=True):
+            numbers = [f"{each:>11.4g}" for each in values[:5]]
+            numbers += [f"{each:>11.0f}" for each in values[5:]]
+            lines.append(f"{name:<{width}}{''.join(numbers)}{r_hat:>11.3f}")
         if len(table) > len(names):
             lines.append(
                 f"... and {len(table) - len(names)} more; over all, the smallest ess is "
-                f"{table[:, -2].min():.0f} and the largest r_hat {table[:, -1].max():.3f}"
+                f"{table[:, 5:-1].nan_to_num(math.inf).min():.0f} and the largest r_hat "
+                f"{table[:, -1].nan_to_num(0).max():.3f}"
             )
         if self.left_out:
             lines.append(f"Non-finite chains left out: {', '.join(map(str, self.left_out))}")
@@ -71,31 +92,65 @@ def finite_chains(nonfinite: torch.Tensor, what: str) -> torch.Tensor:
     return ~nonfinite
 
 
+def periods_by_key(periods: Periods | None, layout: Layout) -> PeriodsByKey:
+    if periods is None:
+        return {}
+    sizes = [math.prod(shape) for shape in layout.shapes]
+    parts = map(Periods, *(each.cpu().double().split(sizes) for each in periods))
+    keyed = zip(layout.keys or (None,), parts, strict=True)
+    return {key: part for key, part in keyed if part.wraps.any()}
+
+
 def _columns(draws: torch.Tensor) -> torch.Tensor:
     """The statistics, (columns, d), of (chains, draws, d)."""
     from pyro.ops import stats
 
-    draws = draws.cpu().double()
     pooled = draws.flatten(0, 1)
-    ess = r_hat = torch.full_like(pooled[0], math.nan)
-    if draws.shape[1] >= _FEWEST_DRAWS:
-        ess, r_hat = stats.effective_sample_size(draws), Halves.of(draws).r_hat()
+    diagnostics = pooled.new_full((5, pooled.shape[1]), math.nan)
+    # Pyro's sum over lags would pass the NaN of a constant on to its neighbours.
+    varies = (pooled != pooled[0]).any(0) & pooled.isfinite().all(0)
+    if draws.shape[1] >= _FEWEST_DRAWS and varies.any():
+        moving = draws[..., varies]
+        plain = stats.effective_sample_size(moving), Halves.of(moving).r_hat()
+        diagnostics[:, varies] = torch.stack([*plain, *rank_diagnostics(moving)])
     sd = pooled.std(0) if len(pooled) > 1 else torch.full_like(pooled[0], math.nan)
     quantiles = stats.quantile(pooled, pooled.new_tensor([0.05, 0.5, 0.95]))
-    return torch.stack([pooled.mean(0), sd, *quantiles, ess, r_hat])
+    return torch.stack([pooled.mean(0), sd, *quantiles, *diagnostics])
 
 
-def summarise(samples: Position, nonfinite: torch.Tensor) -> Summary:
+def _circular_columns(draws: torch.Tensor, periods: Periods) -> torch.Tensor:
+    mean, phases = periods.mean(draws.flatten(0, 1)), periods.phases(draws)
+    columns = _columns(mean + periods.shortest(draws - mean))
+    cosine, sine = _columns(phases.cos()), _columns(phases.sin())
+    resultant = torch.hypot(cosine[0], sine[0]).clamp_max(1)
+    sd = (-2 * resultant.log()).sqrt() * periods.lengths / (2 * math.pi)
+    worse = [
+        (torch.fmax if name.endswith("r_hat") else torch.fmin)(*pair)
+        for name, *pair in zip(_COLUMNS[5:], cosine[5:], sine[5:], strict=True)
+    ]
+    return torch.stack([mean, sd, *periods.wrap(columns[2:5]), *worse]).where(
+        periods.wraps, columns
+    )
+
+
+def summarise(samples: Position, nonfinite: torch.Tensor, periods: PeriodsByKey) -> Summary:
     finite = finite_chains(nonfinite, "summary")
 
-    def table(part: torch.Tensor) -> torch.Tensor:
-        flat = part.reshape(*part.shape[:2], -1)
+    def table(key: str | None, part: torch.Tensor) -> torch.Tensor:
+        flat, blocks = part.reshape(*part.shape[:2], -1), []
         width = max(1, _ELEMENTS_AT_ONCE // (flat.shape[0] * flat.shape[1]))
-        blocks = [_columns(block[finite.to(part.device)]) for block in flat.split(width, -1)]
+        for first in range(0, flat.shape[2], width):
+            chosen = slice(first, first + width)
+            block = flat[..., chosen].cpu()[finite.cpu()].double()
+            own = Periods(*(each[chosen] for each in periods[key])) if key in periods else None
+            blocks.append(_circular_columns(block, own) if own else _columns(block))
         dtype = part.dtype if part.is_floating_point() else torch.float32
-        return torch.cat(blocks, -1).reshape(-1, *part.shape[2:]).to(part.device, dtype)
+        return torch.cat(blocks, -1).reshape(-1, *part.shape[2:]).to(dtype).to(part.device)
 
-    tables = map_position(table, samples)
+    if isinstance(samples, torch.Tensor):
+        tables: Position = table(None, samples)
+    else:
+        tables = {key: table(key, part) for key, part in samples.items()}
     columns: list[Any] = [
         map_position(lambda each, row=row: each[row], tables) for row in range(len(_COLUMNS))
     ]

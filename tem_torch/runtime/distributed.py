@@ -219,6 +219,14 @@ def join(device: torch.device) -> None:
     atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
 
 
+def first_ranks(value: int, device: torch.device) -> int:
+    """The value that rank 0 has."""
+    join(device)
+    values = [value]
+    dist.broadcast_object_list(values)
+    return values[0]
+
+
 def _moved(value: Any, device: torch.device | str) -> Any:
     def move(leaf: Any) -> Any:
         if isinstance(leaf, DivergenceError):

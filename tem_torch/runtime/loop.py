@@ -108,7 +108,8 @@ class Runner:
             return
         if self.raises and (failure := self._first_failure(self.carry)) is not None:
             last_good = self._result(*self._replayed(self.bound.state.step + failure)).state
-            raise self.bound.divergence(last_good, self.group.whole_carry(self.carry))
+            failed = self.group.whole_carry(self.carry)
+            raise self.bound.divergence(last_good, failed, evaluates=self.group.is_alone)
         self._checked = self.step, self.carry
 
     def result(self) -> RunnerResult:

@@ -24,11 +24,11 @@ class Draws:
         may_fail: bool,
         device: torch.device | str | None,
     ) -> None:
-        def blank(part: torch.Tensor) -> torch.Tensor:
+        def one_draw(part: torch.Tensor) -> torch.Tensor:
             dtype = torch.float32 if may_fail and not part.is_floating_point() else part.dtype
             return torch.empty(chains, *part.shape[1:], dtype=dtype, device="meta")
 
-        draw = map_position(blank, observer.example)
+        draw = map_position(one_draw, observer.example)
         home = torch.device(device or tensors_of(observer.example)[0].device)
         self.bytes_a_draw = sum(part.nbytes for part in tensors_of(draw))
         require_room(
@@ -72,10 +72,11 @@ class Draws:
                 self.group.fill_from_leader(part)
         self.filled = self._exchanged = count
 
-    def blank(self, first_lost: torch.Tensor) -> None:
-        """Set each chain's draws to NaN, from the given one on."""
-        for part in tensors_of(self.samples):
-            lost = (
-                torch.arange(self.filled, device=part.device) >= first_lost.to(part.device)[:, None]
-            )
-            part.masked_fill_(lost.reshape(*lost.shape, *[1] * (part.ndim - 2)), math.nan)
+
+def blank(samples: Position, first_lost: torch.Tensor) -> None:
+    """Set each chain's draws to NaN, from the given one on."""
+    for part in tensors_of(samples):
+        lost = (
+            torch.arange(part.shape[1], device=part.device) >= first_lost.to(part.device)[:, None]
+        )
+        part.masked_fill_(lost.reshape(*lost.shape, *[1] * (part.ndim - 2)), math.nan)

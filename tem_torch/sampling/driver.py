@@ -119,6 +119,7 @@ class Driver:
     findings: list[Finding] = dataclasses.field(default_factory=list)
     checkpoint: Checkpoint | None = None
     monitor: Monitor | None = None
+    drawing: Runner | None = None
 
     @property
     def state(self) -> ChainState:
@@ -202,6 +203,16 @@ class Driver:
         else:
             self.monitor = self._monitor(self.warm)
         return self._draw(observer, sink)
+
+    def interrupted(self) -> tuple[ChainState, torch.Tensor | None]:
+        """The latest whole state, and the first lost draw of each of this rank's chains."""
+        if (runner := self.drawing) is None:
+            return self.state, None
+        carry, backend, state = runner.carry, self.backend, self.state
+        lost = (carry.failures().long() + (state.step - self.warm)) // self.thin
+        if self.group.is_alone:
+            state = runner.bound.state_after(carry, runner.step, backend.name, backend.compiler)
+        return state, lost
 
     @safe_after_fork()
     def verdict(self, result: RunnerResult, kept: Kept, values: Callable[[], Evidence]) -> Verdict:
@@ -317,7 +328,9 @@ class Driver:
             carry = self.group.whole_carry(self.group.own_part(bound).begin())
             return RunnerResult(self.state, carry, bound)
         runner = self._runner(observer)
+        self.drawing = runner if sink else None
         runner.advance_to(end, thin=self.thin, sink=sink, saver=self if self.checkpoint else None)
+        self.drawing = None
         return runner.result()
 
     def _since_warm_up(self, result: RunnerResult) -> RunnerResult:

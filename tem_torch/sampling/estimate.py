@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from tem_torch._util.checks import positive_number, whole_number
 from tem_torch._util.isolation import untraced
+from tem_torch._util.keywords import with_keyword_advice
 from tem_torch.backends.choice import Compile
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, Finding
@@ -42,6 +43,7 @@ class Estimate:
 
 
 @untraced
+@with_keyword_advice
 def estimate(
     kernel: Kernel,
     init: Position | ChainState,

@@ -8,17 +8,19 @@ import torch
 from tem_torch._util.archive import PathLike
 from tem_torch._util.checks import whole_number
 from tem_torch._util.isolation import untraced
+from tem_torch._util.keywords import with_keyword_advice
 from tem_torch.backends.choice import Compile
 from tem_torch.convergence.evidence import of_draws
 from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel, filled_in
 from tem_torch.layout import Position, describe_shape, map_position
 from tem_torch.results.arviz import to_arviz
+from tem_torch.results.npz import save_draws
 from tem_torch.results.report import Report
-from tem_torch.results.summary import Summary, summarise
+from tem_torch.results.summary import PeriodsByKey, Summary, periods_by_key, summarise
 from tem_torch.sampling.arguments import checked_thin
-from tem_torch.sampling.draws import Draws
-from tem_torch.sampling.driver import driving
+from tem_torch.sampling.draws import Draws, blank
+from tem_torch.sampling.driver import Driver, driving
 from tem_torch.sampling.fingerprint import digests_of
 from tem_torch.state import ChainState
 
@@ -32,16 +34,25 @@ class Run:
         state: where the chains stopped; pass it to `sample` to carry on.
         kernel: the kernel with every automatic setting filled in.
         report: whether the run went well.
+        periods: internal; the coordinates of the samples that wrap.
     """
 
     samples: Any
     state: ChainState
     kernel: Kernel
     report: Report
+    periods: PeriodsByKey | None = None
 
     def summary(self) -> Summary:
-        """Mean, sd, quantiles, effective sample size and split R-hat of each coordinate."""
-        return summarise(self.samples, self.report.nonfinite)
+        """The mean, sd, quantiles, effective sample sizes and R-hat of each coordinate."""
+        return summarise(self.samples, self.report.nonfinite, self.periods or {})
+
+    def save(self, path: PathLike) -> None:
+        """Write the draws to a `.npz` file, atomically and without loss. `numpy.load` reads it.
+
+        It holds one array, `samples`, or one for each key of a dict.
+        """
+        save_draws(self.samples, path)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ data. It needs the `arviz` extra."""
@@ -52,6 +63,7 @@ class Run:
 
 
 @untraced
+@with_keyword_advice
 def sample(
     kernel: Kernel,
     init: Position | ChainState,
@@ -94,6 +106,9 @@ def sample(
         distributed: shard the chains over the ranks of `torch.distributed`. Every rank makes the
             same call, with the whole batch, and gets the whole result.
         samples_device: where the draws are kept; by default, where the chains run.
+
+    Raises:
+        KeyboardInterrupt: with the draws so far as its `samples`, and a `state` to carry on from.
     """
     count = whole_number("num_samples", num_samples, 1)
     with driving(
@@ -131,10 +146,14 @@ def sample(
             )
             driver.keep_in(checkpoint, draws, digests, seed)
         del start
-        result = driver.run(observer, draws.add)
+        try:
+            result = driver.run(observer, draws.add)
+        except KeyboardInterrupt as interrupt:
+            _hand_back(interrupt, driver, draws)
+            raise
         draws.exchange()
         if flags:
-            draws.blank(result.carry.failures() // driver.thin)
+            blank(draws.samples, result.carry.failures() // driver.thin)
         periods = result.bound.context.periods if observe is None else None
         verdict = driver.verdict(
             result,
@@ -142,4 +161,17 @@ def sample(
             lambda: of_draws(draws.samples, ~result.state.nonfinite, periods),
         )
         report = driver.report(result, verdict)
-    return Run(draws.samples, result.state, filled_in(kernel, result.state), report)
+    wrapping = periods_by_key(periods, result.bound.layout)
+    return Run(draws.samples, result.state, filled_in(kernel, result.state), report, wrapping)
+
+
+def _hand_back(interrupt: KeyboardInterrupt, driver: Driver, draws: Draws) -> None:
+    """Other ranks may be anywhere in their steps, so each rank has only its own chains."""
+    state, first_lost = driver.interrupted()
+    samples = map_position(lambda part: part[driver.group.rows, : draws.filled], draws.samples)
+    if first_lost is not None and (first_lost < draws.filled).any():
+        samples = map_position(
+            lambda part: part if part.is_floating_point() else part.float(), samples
+        )
+        blank(samples, first_lost)
+    vars(interrupt).update(samples=samples, state=state)

@@ -8,7 +8,12 @@ from typing import Any
 
 import torch
 
-from tem_torch._util.isolation import plain_arguments, plain_torch, steady_layers
+from tem_torch._util.isolation import (
+    borrowed_generators,
+    plain_arguments,
+    plain_torch,
+    steady_layers,
+)
 from tem_torch._util.trees import map_tensors
 from tem_torch.diffusion import Geometry, covariance_of, is_diagonal
 from tem_torch.drift import DriftFn
@@ -161,8 +166,11 @@ class BoundKernel:
             aux=tuple(part.detach().contiguous() for part in carry.aux),
         )
 
-    def divergence(self, last_good: ChainState, failed: Carry) -> DivergenceError:
-        """The error for the earliest failure that `failed` records."""
+    def divergence(self, last_good: ChainState, failed: Carry, evaluates: bool) -> DivergenceError:
+        """The error for the earliest failure that `failed` records.
+
+        It names what is not finite, if it `evaluates` the drift once more.
+        """
         first = failed.first_failure() or 0
         culprits = failed.failures() == first
         chains = culprits.nonzero().flatten().tolist()
@@ -172,6 +180,15 @@ class BoundKernel:
         else:
             advice = "Check that the energy and its gradient are finite there, or lower"
         step, start = self.state.step + first, self.start[chains[0]].abs().max().item()
+        if evaluates and size <= _FAR and self._has_nan_gradient(failed.position, chains[0]):
+            where = "x0" if step == 0 else f"the state that step {step} starts from"
+            message = (
+                f"The gradient is NaN at {where}, in {name_chains(culprits)}, though the energy is "
+                "finite there. Autograd gives that at a kink such as sqrt(0), and through the "
+                "unused branch of torch.where. Start beside the kink, or smooth it, as in "
+                'sqrt(r + 1e-12). With nonfinite="flag" the other chains carry on.'
+            )
+            return DivergenceError(message, last_good, step, chains)
         runaway = f" Did it run away? {SIGN_ADVICE}" if size > _FAR * (1 + start) else ""
         return DivergenceError(
             f"Step {step} gave a non-finite value in {name_chains(culprits)}, from a state whose "
@@ -183,6 +200,11 @@ class BoundKernel:
             step,
             chains,
         )
+
+    def _has_nan_gradient(self, x: torch.Tensor, chain: int) -> bool:
+        with borrowed_generators():
+            drift, energy = self.drift_fn.guarded(x.detach())
+        return energy is not None and bool(energy[chain].isfinite() & drift[chain].isnan().any())
 
 
 def _as_tensor(like: torch.Tensor, value: float | torch.Tensor) -> torch.Tensor:

@@ -6,8 +6,9 @@ from typing import Any
 
 import torch
 
-from tem_torch._util.checks import positive_number, real_tensor
+from tem_torch._util.checks import positive_number, real_number, real_tensor
 from tem_torch.scheme.step import StepParams
+from tem_torch.truncation.growth import GrowthBound
 from tem_torch.truncation.regions import Region
 
 StepSize = float | Callable[[int], float]
@@ -31,9 +32,11 @@ def checked_temperature(name: str, value: Any, allow_zero: bool) -> float | torc
 
 
 def step_size_at(step_size: StepSize, step: int) -> float:
-    if callable(step_size):
-        return positive_number(f"step_size({step})", step_size(step))
-    return step_size
+    """A schedule may touch 0, and the chains then stay where they are."""
+    if not callable(step_size):
+        return step_size
+    name, value = f"step_size({step})", step_size(step)
+    return real_number(name, value) and positive_number(name, value)
 
 
 def largest_step_size(step_size: StepSize, steps: range) -> float:
@@ -86,7 +89,7 @@ class Schedule:
         """The parameters of these steps, stacked on a first axis."""
         sizes = [step_size_at(self.step_size, step) for step in steps]
         largest = torch.finfo(self.dtype).max
-        radii = [min(self.region.radius_at(h), largest) if self.region else largest for h in sizes]
+        radii = [min(self._radius_at(size), largest) for size in sizes]
         temperatures = [self._temperature_at(step) for step in steps]
         times = [self.clock.time_at(step) if self.clock else 0.0 for step in steps]
         size, radius, time = torch.tensor([sizes, radii, times], dtype=torch.float64, device="cpu")
@@ -108,6 +111,12 @@ class Schedule:
         params = StepParams(*(column[0] for column in self.params([step])))
         self._fixed = (self.rows, params) if self.constant else None
         return params
+
+    def _radius_at(self, step_size: float) -> float:
+        follows_the_step = isinstance(self.region, GrowthBound)
+        if self.region is None or (follows_the_step and not step_size):
+            return math.inf
+        return self.region.radius_at(step_size)
 
     def _temperature_at(self, step: int) -> float | torch.Tensor:
         value = self.temperature

@@ -127,7 +127,8 @@ class Settings:
             return self.constants
         learnt = state.learnt if self.step_size == "auto" else None
         step_size = self.step_size_in(state)
-        return self.scheme.constants_for(self.constants, step_size_at(step_size, 0), learnt or {})
+        first = step_size_at(step_size, 0) or step_size_at(step_size, 1) or 1.0
+        return self.scheme.constants_for(self.constants, first, learnt or {})
 
     def region_in(self, state: ChainState) -> Region | None:
         return state.region if isinstance(self.truncation, str) else self.truncation

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from torch.distributions import Distribution
 
 from tem_torch._util.checks import whole_number
+from tem_torch._util.keywords import with_keyword_advice
 from tem_torch.kernels.base import Kernel, checked_kernel, filled_in, settings_of
 from tem_torch.state import ChainState
 from tem_torch.tempering.ladder import MOST_RUNGS
@@ -31,6 +32,7 @@ class ParallelTempering(Kernel):
         num_rungs: at most 256. "auto" has about half of all swaps refused.
     """
 
+    @with_keyword_advice
     def __init__(
         self,
         kernel: Kernel,

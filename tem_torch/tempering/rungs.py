@@ -20,6 +20,9 @@ from tem_torch.truncation.projections import BallProjection, BoxReflection
 UNIT_STEP = 1.0
 # A rung's region is a ball that lets the drift move it at most twice as far as the noise does.
 _RADIUS_IN_NOISES = 8
+# A quarter of all sweeps take shorter steps, and one in twenty under a twentieth of the length, so
+# that a rung can enter wells and necks that are far narrower than its bulk.
+_UPPER_QUARTILE, _SHORTENING = 0.674, 3
 
 
 class Ends(NamedTuple):
@@ -87,20 +90,23 @@ def move_rungs(
     chains, rungs, size = x.shape
     control, unit = _OverRungs(context.control, rungs), torch.ones_like(inputs.size)
 
-    def displaced(z: torch.Tensor) -> torch.Tensor:
-        return x + _scaled(scales, control.folded(z))
-
-    def in_z(ends: Ends) -> Force:
-        drift, energy = ends.tempered(betas)
-        return control.flat(Force(_scaled(scales, drift, transposed=True), energy))
-
-    def force(z: torch.Tensor) -> Force:
-        return in_z(Ends.at(context, displaced(z), inputs.temperature))
-
     def normals(index: torch.Tensor, width: int) -> torch.Tensor:
         assert inputs.substep_noise is not None
         drawn = inputs.substep_noise(first_substep + index, rungs * width, Stream.RUNGS)
         return drawn.reshape(chains * rungs, width)
+
+    draw = control.folded(normals(torch.zeros_like(first_substep), 1))
+    shortening = torch.exp(-_SHORTENING * (draw - _UPPER_QUARTILE).clamp_min(0))
+
+    def displaced(z: torch.Tensor) -> torch.Tensor:
+        return x + _scaled(scales, shortening * control.folded(z))
+
+    def in_z(ends: Ends) -> Force:
+        drift, energy = ends.tempered(betas)
+        return control.flat(Force(shortening * _scaled(scales, drift, transposed=True), energy))
+
+    def force(z: torch.Tensor) -> Force:
+        return in_z(Ends.at(context, displaced(z), inputs.temperature))
 
     own = StepContext(force, Geometry(), BallProjection(None), constants)._replace(
         tracing=context.tracing, can_sync=context.can_sync, control=control
@@ -109,10 +115,10 @@ def move_rungs(
     radius = noise_scale * (_RADIUS_IN_NOISES * math.sqrt(size + 3))
 
     def move(index: torch.Tensor, last: tuple[Any, ...]) -> tuple[Any, ...]:
-        noise = normals(index, size + scheme.extra_normals)
+        noise = normals(1 + index, size + scheme.extra_normals)
         given = StepInputs(unit * UNIT_STEP, unit, noise_scale, radius, inputs.time, noise)
-        # Only a single move has loops of its own, so their noise can follow that of the moves.
-        given = given._replace(substep_noise=lambda i, width, _=0: normals(moves.long() + i, width))
+        # Only a single move has loops of its own, so their noise can follow that move's.
+        given = given._replace(substep_noise=lambda i, width, _=0: normals(2 + i, width))
         z, carried, stats, _ = scheme.step(own, last[0], last[1], given)
         return z, carried, stats.accepted, stats.undefined
 
@@ -120,7 +126,8 @@ def move_rungs(
     never = torch.zeros_like(z[:, 0], dtype=torch.bool)
     z, last, accepted, undefined = control.repeat(moves, move, (z, in_z(ends), never, never))
     stats = Stats(accepted=accepted, undefined=undefined)
-    return Moved(displaced(z), control.folded(last), control.folded(stats))
+    drift, energy = control.folded(last)
+    return Moved(displaced(z), Force(drift / shortening, energy), control.folded(stats))
 
 
 def _scaled(scales: torch.Tensor, rows: torch.Tensor, transposed: bool = False) -> torch.Tensor:

@@ -14,6 +14,8 @@ from tem_torch.adaptation.region.choose import with_region
 from tem_torch.adaptation.warmup import Outcome, Warmup
 from tem_torch.backends.choice import Backend
 from tem_torch.backends.stepper import Watch
+from tem_torch.convergence import faults
+from tem_torch.convergence.advice import fix_for
 from tem_torch.errors import ConvergenceWarning, Note
 from tem_torch.layout import Position
 from tem_torch.runtime.loop import Runner
@@ -101,11 +103,7 @@ class LadderWarmup:
         if not pilot.alive.any():
             raise ValueError("The energy or its gradient is not finite at x0 in any chain.")
         draws = warmup.explore(warmup.approach(), lambda _snapshot: None)
-        if warmup.is_random or not pilot.has_one_target:
-            raise ValueError(
-                "ParallelTempering swaps states by their energies, but this energy is random, or "
-                "differs from chain to chain. Evaluate one target, on all of the data."
-            )
+        _require_a_normalizer(warmup)
         audit(exact, pilot, draws, self.note)
         temperature, span = draws.temperature[0, 0], None
         if settings.reference is None:
@@ -299,6 +297,23 @@ class LadderWarmup:
             f"{len(x)} ladders of {rungs} rungs",
             "Run fewer chains, or give num_rungs.",
         )
+
+
+def _require_a_normalizer(warmup: Warmup) -> None:
+    pilot, found = warmup.pilot, warmup.equilibrium
+    if warmup.is_random or not pilot.has_one_target:
+        raise ValueError(
+            "ParallelTempering swaps states by their energies, but this energy is random, or "
+            "differs from chain to chain. Evaluate one target, on all of the data."
+        )
+    if found.angle is not None:
+        fault = faults.undeclared_angle(warmup.layout.name_coordinate(found.angle))
+        fix = fix_for(fault.cause, warmup.settings)
+    elif found.symmetry.free:
+        fault, fix = faults.free_translation(found.symmetry.dimension), "Add a trap for the centre."
+    else:
+        return
+    raise ValueError(f"ParallelTempering needs a target of finite mass. {fault.what} {fix}")
 
 
 def _sweeps_for(rungs: int) -> int:

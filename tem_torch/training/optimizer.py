@@ -2,38 +2,34 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from tem_torch._util.checks import positive_number, real_number
 from tem_torch._util.isolation import plain_torch, untraced
+from tem_torch._util.keywords import with_keyword_advice
 from tem_torch._util.versions import Format
-from tem_torch.diffusion import Geometry
-from tem_torch.drift import Force
-from tem_torch.errors import DivergenceError, TruncationWarning, warn
-from tem_torch.layout import Layout, has_values
-from tem_torch.noise import Noise, resolve_seed
-from tem_torch.scheme.euler import EulerScheme
-from tem_torch.scheme.schedule import Schedule
-from tem_torch.scheme.step import StepContext, StepInputs, StepResult
+from tem_torch.errors import TruncationWarning, warn
+from tem_torch.noise import resolve_seed
+from tem_torch.training.groups import LATER_SETTINGS, Group, check_settings, warn_of_ignored_keys
 from tem_torch.training.state_dict import region_from_data, region_to_data, upgraded
+from tem_torch.training.weight_step import next_weights
 from tem_torch.truncation.growth import GrowthBound
-from tem_torch.truncation.projections import whole_space
 from tem_torch.truncation.regions import Region
-
-Group = dict[str, Any]
 
 # Fewer contacts than this are what a far start needs to come in.
 _CONTACTS_TO_TELL = 10
 _FORMAT = Format()
+# The keys of a group that are no settings. Torch adds the last.
+_UNLISTED = ("seed", "step", "truncated_steps", "differentiable")
 _GROWTH_BOUND = {"kind": "GrowthBound"}
 
 
 class LangevinOptimizer(Optimizer):
     """`θ' = π(θ − lr·∇U + √(2·lr·T)·ξ)`, with `U = num_data·loss`: it samples `exp(−U/T)`.
 
+    This is stochastic gradient Langevin dynamics (SGLD).
     `loss` is the mean negative log-likelihood of a minibatch, plus the negative log-prior over
     `num_data`. Every argument but `seed` may differ between parameter groups. A step with a
     non-finite result raises `DivergenceError`, and changes nothing.
@@ -45,8 +41,15 @@ class LangevinOptimizer(Optimizer):
         temperature: 1 samples the posterior.
         truncation: a region for all the weights of a group as one vector, or None.
         seed: decides the noise. Without one, it is drawn once from torch's global generator.
+        weight_decay: adds `weight_decay·‖θ‖²/2` to the loss, as in `torch.optim.SGD`. That is a
+            Gaussian prior of variance `1 / (num_data·weight_decay)`.
+        momentum: the share of its velocity that a weight keeps, which gives SGHMC (Chen, Fox and
+            Guestrin, 2014). The temperature stays as it is.
+        preconditioner: "rmsprop" divides each weight's step by the root mean square of its
+            gradient, which gives pSGLD (Li, Chen, Carlson and Carin, 2016).
     """
 
+    @with_keyword_advice
     def __init__(
         self,
         params: ParamsT,
@@ -56,14 +59,20 @@ class LangevinOptimizer(Optimizer):
         temperature: float = 1.0,
         truncation: Region | None = None,
         seed: int | None = None,
+        weight_decay: float = 0,
+        momentum: float = 0,
+        preconditioner: Literal["rmsprop"] | None = None,
     ) -> None:
         defaults = {
             "lr": lr,
             "num_data": num_data,
             "temperature": temperature,
             "truncation": truncation,
+            "weight_decay": weight_decay,
+            "momentum": momentum,
+            "preconditioner": preconditioner,
         }
-        _check_settings(defaults)
+        check_settings(defaults)
         if seed is None and _has_other_ranks():
             warn(
                 "LangevinOptimizer has no seed, so ranks may draw different noise, and replicas "
@@ -74,8 +83,14 @@ class LangevinOptimizer(Optimizer):
         super().__init__(params, defaults | counters)
 
     def add_param_group(self, param_group: Group) -> None:
-        _check_settings(self.defaults | param_group)
+        check_settings(self.defaults | param_group)
+        warn_of_ignored_keys(param_group, [key for key in self.defaults if key not in _UNLISTED])
         super().add_param_group(param_group)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for settings in self.defaults, *self.param_groups:
+            settings.update(LATER_SETTINGS | settings)
 
     @untraced
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -87,19 +102,20 @@ class LangevinOptimizer(Optimizer):
         # Every group's move is checked before any weight is written.
         moves = []
         for index, group in enumerate(self.param_groups):
-            _check_settings(group)
+            check_settings(group)
             weights = [weight for weight in group["params"] if weight.grad is not None]
             if weights and group["lr"] > 0:
                 with plain_torch(weights[0].device):
-                    moves.append((group, weights, _move(group, index, weights)))
+                    moves.append((group, weights, next_weights(group, index, weights, self.state)))
         with torch.no_grad():
-            for group, weights, (position, _) in moves:
-                parts = position.split([weight.numel() for weight in weights])
-                for weight, part in zip(weights, parts, strict=True):
-                    weight.copy_(part.view(weight.shape))
+            for group, weights, move in moves:
+                torch._foreach_copy_(weights, _split(move.position, weights))
+                for key, values in move.carried.items():
+                    for weight, part in zip(weights, _split(values, weights), strict=True):
+                        self.state[weight][key] = part
                 group["step"] += 1
-        for group, _, (_, truncated) in moves:
-            if truncated:
+        for group, _, move in moves:
+            if move.truncated:
                 _count_contact(group)
         return loss
 
@@ -133,35 +149,9 @@ class LangevinOptimizer(Optimizer):
         self.defaults["seed"] = groups[0]["seed"]
 
 
-def _move(group: Group, index: int, weights: list[torch.Tensor]) -> tuple[torch.Tensor, bool]:
-    """A group's next weights as one vector, and whether its region acted."""
-    _check_weights(weights, index)
-    x = torch.cat([weight.reshape(1, -1) for weight in weights], 1)
-    gradients = [weight.grad.to_dense().reshape(1, -1) for weight in weights]  # type: ignore[union-attr]
-    force = Force(torch.cat(gradients, 1).mul_(-group["num_data"]), None)
-    region, size = group["truncation"], x.shape[1]
-    projection = region.projection(Layout.of(x), x) if region else whole_space(x)
-    context = StepContext(lambda _x: force, Geometry(), projection, can_sync=x.device.type == "cpu")
-    params = Schedule(float(group["lr"]), float(group["temperature"]), region, x).params_at(0)
-    # Each group is a chain of the noise stream, so groups are independent.
-    noise = Noise(group["seed"], 1, size, x.dtype, x.device, first_chain=index)
-    move = EulerScheme().step(context, x, (), StepInputs(*params, noise.draw(group["step"])[0]))
-    depth = _depth(move)
-    if not math.isfinite(depth):
-        cause = "update overflowed" if force.drift.isfinite().all() else "gradient is not finite"
-        raise DivergenceError(
-            f"Step {group['step']} failed in parameter group {index}, whose {cause}, with weights "
-            f"of up to {x.abs().max().item():.3g} in size. No weight was changed. Lower lr, which "
-            "is multiplied by num_data, or give a region such as truncation=tt.Ball(radius).",
-            step=group["step"],
-        )
-    return move.position[0], depth > 0
-
-
-def _depth(move: StepResult) -> float:
-    """How far the region pushed the weights back; not finite if the step failed."""
-    depth = move.stats.depth
-    return 0.0 if depth is None or not has_values(depth) else depth.item()
+def _split(flat: torch.Tensor, weights: list[torch.Tensor]) -> list[torch.Tensor]:
+    parts = flat.split([weight.numel() for weight in weights])
+    return [part.view(weight.shape) for part, weight in zip(parts, weights, strict=True)]
 
 
 def _count_contact(group: Group) -> None:
@@ -182,28 +172,3 @@ def _has_other_ranks() -> bool:
         and distributed.is_initialized()
         and distributed.get_world_size() > 1
     )
-
-
-def _check_settings(group: Group) -> None:
-    positive_number("num_data", group["num_data"])
-    for name in "lr", "temperature":
-        if not 0 <= real_number(name, group[name]) < math.inf:
-            raise ValueError(f"{name} must be finite and not negative, got {group[name]!r}.")
-    region = group["truncation"]
-    if not (region is None or isinstance(region, Region)):
-        raise (ValueError if isinstance(region, str) else TypeError)(
-            f"truncation must be None or a region such as tt.Ball(radius), got {region!r}. An "
-            "optimizer sees only gradients, so it cannot probe the loss for an automatic region."
-        )
-
-
-def _check_weights(weights: list[torch.Tensor], index: int) -> None:
-    kinds = {(weight.dtype, weight.device) for weight in weights}
-    if len(kinds) > 1:
-        names = " and ".join(sorted(f"{dtype} on {device}" for dtype, device in kinds))
-        raise TypeError(f"Parameter group {index} mixes {names}. Give each a group of its own.")
-    if weights[0].dtype not in (torch.float32, torch.float64):
-        raise TypeError(
-            f"params must be float32 or float64, got {weights[0].dtype}. Half precision would "
-            "round the noise away: keep float32 weights, and compute the loss under autocast."
-        )

@@ -109,7 +109,9 @@ def test_a_nan_gradient_raises_or_is_flagged(Kernel, device):
     error = raised.value
     assert error.chains == [17]
     assert error.state.step == error.step > 0
-    replayed = tt.sample(kernel, x0, chain_args=(marked & False,), **options | {"num_samples": 1, "thin": error.step})
+    replayed = tt.sample(
+        kernel, x0, chain_args=(marked & False,), **options | {"num_samples": 1, "thin": error.step}
+    )
     assert_identical(error.state.position, replayed.state.position)
 
     flagged = tt.sample(kernel, x0, chain_args=(marked,), nonfinite="flag", **options)

@@ -44,7 +44,7 @@ def with_region(
     if settings.truncation != "auto" or settings.is_tempered:  # A ladder's warm-up chooses its own.
         return state
     step_size, scheme = largest_step_size(settings.step_size_in(state), steps), settings.scheme
-    if state.region is not None and step_size <= state.region_step:
+    if not step_size or (state.region is not None and step_size <= state.region_step):
         return state
     layout, pilot = drift_fn.layout, Pilot(settings, state, Backend(drift_fn))
     x = layout.flatten(state.position)
@@ -97,7 +97,7 @@ def _over_time(
         drift_fn.set_time(x.new_full((), clock.time_at(step)))
         step_size = step_size_at(settings.step_size_in(state), step)
         pilot = Pilot(settings, state, Backend(drift_fn))
-        if pilot.alive.any():
+        if step_size and pilot.alive.any():
             probes.append(_probe(settings, pilot, x, step, step_size, False, _into(notes)))
             shapes.append(probes[-1].shape(settings.scheme, step_size)[0])
     if notes:

@@ -11,12 +11,13 @@ import functools
 import sys
 import types
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from tem_torch._util.norms import derived_weights
 from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.capture.snapshots import Entries, Snapshot, contents_of
 
@@ -168,16 +169,27 @@ class Footprint:
         attributes = getattr(value, "__dict__", None)
         if isinstance(attributes, dict):
             library = _is_trusted(kind.__module__) and kind is not types.SimpleNamespace
-            self._visit_attributes(name, attributes, lambda key: library or key.startswith("_"))
+            derived = derived_weights(value) if isinstance(value, torch.nn.Module) else []
+            self._visit_attributes(
+                name, attributes, lambda key: library or key.startswith("_"), derived
+            )
         if slots := [key for base in kind.__mro__ for key in vars(base).get("__slots__", ())]:
             self._snapshot(name, Entries(value, tuple(slots)))
             self._follow(name, [getattr(value, key, None) for key in slots if key[:2] != "__"])
 
     def _visit_attributes(
-        self, name: str, attributes: dict[str, Any], implicit: Callable[[str], bool]
+        self,
+        name: str,
+        attributes: dict[str, Any],
+        implicit: Callable[[str], bool],
+        derived: Collection[str] = (),
     ) -> None:
-        self._snapshot(f"an attribute of {name}", attributes)
-        for key, value in attributes.items():
+        """The `derived` ones are written before they are read, so they hold nothing over."""
+        kept = {key: value for key, value in attributes.items() if key not in derived}
+        self._snapshot(
+            f"an attribute of {name}", Entries(attributes, tuple(kept)) if derived else attributes
+        )
+        for key, value in kept.items():
             if implicit(key):
                 self._queue.append((key, value))
             else:
