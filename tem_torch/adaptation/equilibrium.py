@@ -48,6 +48,7 @@ class Equilibrium:
             found = symmetry_of(pilot.drift_fn, pilot.x)
         self.symmetry = found.within(settings)
         self.periods = settings.periods(self.layout, pilot.x)
+        self.features = Features(self.layout, self.symmetry, self.periods)
 
     def centred(self, draws: PilotDraws) -> PilotDraws:
         """Without a free centre or a period's edge, which would pass for the target's width."""
@@ -67,7 +68,7 @@ class Equilibrium:
     def _judged(self, draws: PilotDraws, x: torch.Tensor) -> Found:
         if not self.comparable or len(draws.positions) < FEWEST_LOOKS:
             return Found()
-        evidence = of_snapshots(draws.positions, Features(self.layout, self.symmetry, self.periods))
+        evidence = of_snapshots(draws.positions, self.features)
         with borrowed_generators():
             energy = self.pilot.drift_fn.guarded(x).energy
         if energy is not None:

@@ -90,7 +90,8 @@ class Scrutiny:
         """One cause gets one warning. Warm-up may have `warned` of it, or the report may."""
         if fault.cause is not Cause.RUNAWAY and is_frozen(result, self.draws * self.thin):
             return True
-        return warned and not (fault.lasting or fault.cause is Cause.ON_THE_WAY)
+        own_cause = fault.lasting or fault.cause is Cause.ON_THE_WAY
+        return warned and (self.settings.is_tempered or not own_cause)
 
     def _for_chains(self, result: RunnerResult, observed: bool) -> Standard:
         settings, contacts = self.settings, result.carry.stats.truncated

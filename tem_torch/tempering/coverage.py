@@ -33,7 +33,8 @@ class Coverage(NamedTuple):
         return cls(next(reach), next(reach), (upper - lower) / _IQR_IN_SDS)
 
     def complaint(self, draws: torch.Tensor, layout: Layout) -> str | None:
-        """About the target's flat `draws`, if more than a few lie beyond."""
+        """About the target's (..., d) `draws`, if more than a few lie beyond."""
+        draws = draws.flatten(0, -2).cpu()
         beyond = ((draws < self.low) | (draws > self.high)).double().mean(0)
         if beyond[worst := int(beyond.argmax())] <= _SHARE_THAT_MATTERS:
             return None

@@ -40,7 +40,8 @@ class GivenReference(Reference):
             # Validation would raise beyond the support, which the target's rung is free to leave.
             inside = x if walls is None else x.clamp(*(each for each in walls[:2]))
             terms: torch.Tensor = -law.log_prob(inside.reshape(len(x), *shape))
-            total = terms.reshape(len(x), -1).sum(-1)
+            # A uniform's energy has no graph back to x.
+            total = terms.reshape(len(x), -1).sum(-1) + 0 * x[:, 0]
             return total if walls is None else total.where((inside == x).all(-1), math.inf)
 
         return DriftFn(GradientDrift(energy), Layout.of(like), like.dtype)

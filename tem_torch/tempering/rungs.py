@@ -18,8 +18,9 @@ from tem_torch.truncation.projections import BallProjection, BoxReflection
 
 # Each rung's own step is part of its scale, so the scheme always takes this one.
 UNIT_STEP = 1.0
-# A rung's region is a ball that lets the drift move it at most twice as far as the noise does.
-_RADIUS_IN_NOISES = 8
+# A rung's region is a ball, in its own coordinates, that its drift is cut to. The radius is this
+# many times the length of a vector of normals, so a state that is far out walks in.
+_LONGEST_DRIFT = 3
 # A quarter of all sweeps take shorter steps, and one in twenty under a twentieth of the length, so
 # that a rung can enter wells and necks that are far narrower than its bulk.
 _UPPER_QUARTILE, _SHORTENING = 0.674, 3
@@ -53,8 +54,6 @@ class Ends(NamedTuple):
             return cold + torch.where(beta < 1, (1 - beta) * reference, 0)
 
         drift = mixed(betas[:, None], self.target.drift, self.reference.drift)
-        # Any drift makes a valid proposal, so one that overflows far out need not stop a rung.
-        drift = drift.where(drift.abs() < math.inf, 0)
         return Force(drift, mixed(betas, self.target.energy, self.reference.energy))
 
     def excess(self) -> torch.Tensor:
@@ -98,21 +97,26 @@ def move_rungs(
     draw = control.folded(normals(torch.zeros_like(first_substep), 1))
     shortening = torch.exp(-_SHORTENING * (draw - _UPPER_QUARTILE).clamp_min(0))
 
+    radius = unit * (_LONGEST_DRIFT * math.sqrt(size + 3))
+
     def displaced(z: torch.Tensor) -> torch.Tensor:
         return x + _scaled(scales, shortening * control.folded(z))
 
     def in_z(ends: Ends) -> Force:
         drift, energy = ends.tempered(betas)
-        return control.flat(Force(shortening * _scaled(scales, drift, transposed=True), energy))
+        drift = _scaled(scales, drift, transposed=True)
+        length = drift.square().sum(-1, keepdim=True).sqrt()
+        # Any drift makes a valid proposal, so one that overflows far out need not stop a rung.
+        cut = torch.where(length < math.inf, drift * shortening.minimum(radius / length), 0)
+        return control.flat(Force(cut, energy))
 
     def force(z: torch.Tensor) -> Force:
         return in_z(Ends.at(context, displaced(z), inputs.temperature))
 
     own = StepContext(force, Geometry(), BallProjection(None), constants)._replace(
-        tracing=context.tracing, can_sync=context.can_sync, control=control
+        tracing=context.tracing, control=control
     )
     noise_scale = unit * math.sqrt(2 * UNIT_STEP)
-    radius = noise_scale * (_RADIUS_IN_NOISES * math.sqrt(size + 3))
 
     def move(index: torch.Tensor, last: tuple[Any, ...]) -> tuple[Any, ...]:
         noise = normals(1 + index, size + scheme.extra_normals)
@@ -158,13 +162,8 @@ class _OverRungs(Control):
         usual: Callable[[], Tensors],
         general: Callable[[], Tensors],
     ) -> Tensors:
-        return self.flat(
-            self._outer.rarely(
-                lambda: self.folded(needed()).any(1),
-                lambda: self.folded(usual()),
-                lambda: self.folded(general()),
-            )
-        )
+        """A scheme's rare case is a drift that must be cut, which has been seen to."""
+        return usual()
 
     def repeat(
         self,

@@ -15,6 +15,8 @@ _LARGEST_DENSE = 128
 _WORTH_A_MATRIX = 16
 # A rare, huge force, as in a particle's core, counts as this many times the mean one.
 _LARGEST_FORCE = 4
+# In widths of the reference.
+_LONGEST_MOVE = 3
 
 
 def is_worth_a_matrix(forces: torch.Tensor, form: str | None) -> bool:
@@ -65,6 +67,11 @@ class Precisions(NamedTuple):
             for each in (ladder.roots, roots)
         )
         return roots, (before - after).exp().sqrt()
+
+    def longest_steps(self, roots: torch.Tensor) -> torch.Tensor:
+        """On a flat circle any move is accepted, even one so long that only rounding is left."""
+        lengths = roots.square().sum(-1).sqrt() if self.dense else roots
+        return _LONGEST_MOVE * (self.scale / lengths).amin(-1)
 
     def _second_moments(self, forces: torch.Tensor) -> torch.Tensor:
         forces = _clipped(forces)

@@ -16,6 +16,8 @@ from tem_torch.backends.choice import Backend
 from tem_torch.backends.stepper import Watch
 from tem_torch.convergence import faults
 from tem_torch.convergence.advice import fix_for
+from tem_torch.convergence.evidence import of_snapshots
+from tem_torch.convergence.monitor import FEWEST_LOOKS
 from tem_torch.errors import ConvergenceWarning, Note
 from tem_torch.layout import Position
 from tem_torch.runtime.loop import Runner
@@ -26,7 +28,7 @@ from tem_torch.scheme.stats import Stats
 from tem_torch.state import ChainState
 from tem_torch.tempering import ladder as placing
 from tem_torch.tempering.coverage import Coverage
-from tem_torch.tempering.heating import points_in_wells
+from tem_torch.tempering.heating import wide_span
 from tem_torch.tempering.ladder import Ladder
 from tem_torch.tempering.reference import Span
 from tem_torch.tempering.rungs import UNIT_STEP, Ends
@@ -45,7 +47,9 @@ _RESIZED_AFTER, _WORTH_RESIZING = (4, 8, 11), 1.35
 _TRIPS_PER_STATE, _LONGEST = 2, 10
 # Beside the states themselves, a step holds about this many tensors of their size.
 _WORKING_COPIES = 16
-_KEPT_ELEMENTS, _ENOUGH_SNAPSHOTS = 2**21, 1024
+# A round keeps about this many rows, from up to so many of its steps.
+_KEPT_ELEMENTS, _ENOUGH_ROWS, _SNAPSHOTS = 2**21, 4096, 32
+_SETTLED = faults.Standard(r_hat=1.1)
 
 
 class LadderWarmup:
@@ -84,13 +88,21 @@ class LadderWarmup:
         for done, steps in enumerate(rounds, 1):
             ladder = self._after_round(ladder, steps, resizes=done in _RESIZED_AFTER)
         extra, most = 0, (_LONGEST - 1) * self.length * self.extends
-        while extra < most and ladder.trips < _TRIPS_PER_STATE * len(ladder.betas):
+        while extra < most and not self._has_settled(ladder):
             steps = min(most - extra, (sum(rounds) + extra) // 3)
             ladder, extra = self._after_round(ladder, steps, resizes=False), extra + steps
         if self.settings.reference and (message := self.coverage.complaint(self.cold, self.layout)):
             self.note(message, ConvergenceWarning)
         mixed = ladder.trips >= len(ladder.betas) or None
         return self._with_kernel_tuned(ladder), Outcome(extra, mixed)
+
+    def _has_settled(self, ladder: Ladder) -> bool:
+        """Round trips do not show a narrow well that is still filling, but the chains may."""
+        if ladder.trips < _TRIPS_PER_STATE * len(ladder.betas):
+            return False
+        if len(self.cold) < FEWEST_LOOKS:
+            return True
+        return faults.first_fault(of_snapshots(self.cold, self.features), _SETTLED) is None
 
     def _first_ladder(self) -> Ladder:
         """As if the wells that a pilot finds were Gaussian. The state gets its rungs."""
@@ -104,10 +116,11 @@ class LadderWarmup:
             raise ValueError("The energy or its gradient is not finite at x0 in any chain.")
         draws = warmup.explore(warmup.approach(), lambda _snapshot: None)
         _require_a_normalizer(warmup)
+        self.features = warmup.equilibrium.features
         audit(exact, pilot, draws, self.note)
         temperature, span = draws.temperature[0, 0], None
         if settings.reference is None:
-            span = Span.round(points_in_wells(pilot, temperature, warmup.support_step()))
+            span = wide_span(pilot, temperature, warmup.support_step())
         x = pilot.x.where(pilot.alive[:, None], pilot.x[pilot.alive][0])
         samples = self._draw_reference(span, x)
 
@@ -193,28 +206,27 @@ class LadderWarmup:
         mover, trust = self.settings.scheme.mover, seen / (seen + 32)
         correction = step_correction(mover, accepted / sweeps, 2 if mover.has_trajectories else 3)
         roots, kept_length = self.precisions.improved(ladder, forces)
+        steps_now = ladder.steps * kept_length * correction.clamp_min(0.2) ** trust
         ladder = ladder._replace(
             roots=roots,
-            steps=ladder.steps * kept_length * correction.clamp_min(0.2) ** trust,
+            steps=steps_now.minimum(self.precisions.longest_steps(roots)),
             log_normalizers=torch.cat([ratios.new_zeros(1), ratios.cumsum(0)]),
             trips=ladder.trips + trips.item(),
         )
         return self._respaced(self._widened(ladder), refused / sweeps, resizes)
 
     def _run(self, ladder: Ladder, steps: int) -> tuple[Stats, torch.Tensor]:
-        """The counts, and some (rows, rungs, d) forces in the rungs' coordinates."""
+        """The counts, and some (rows, rungs, d) forces in the rungs' coordinates.
+
+        It also keeps `cold`, which is (snapshots, chains, d) of the target's rung.
+        """
         bound, alive = self._bound(ladder), ~self.state.nonfinite
-        rows = min(
-            _ENOUGH_SNAPSHOTS + 16 * self.layout.size,
-            _KEPT_ELEMENTS // ladder.roots.shape[:2].numel(),
-        )
-        chains = alive.nonzero()[: max(rows, 8), 0]
+        rows = min(_ENOUGH_ROWS, _KEPT_ELEMENTS // ladder.roots.shape[:2].numel())
+        chains = alive.nonzero()[: max(rows // min(steps, _SNAPSHOTS), 8), 0]
         kept: list[tuple[torch.Tensor, torch.Tensor]] = []
 
         def keep(position: Position, force: torch.Tensor) -> None:
-            kept.append(
-                (self.layout.flatten(position)[chains].flatten(0, 1), force[chains].flatten(0, 1))
-            )
+            kept.append((self.layout.flatten(position)[chains], force[chains]))
 
         watch = Watch(Observer("", None, self.layout, self.state.position), ("force",))
         runner = Runner(
@@ -227,14 +239,15 @@ class LadderWarmup:
         self.state = dataclasses.replace(
             state, backend=self.state.backend, compiler=self.state.compiler
         )
-        self.cold, forces = (torch.cat(each).cpu().double() for each in zip(*kept, strict=True))
-        return carry.stats, forces
+        cold, forces = (torch.cat(each, 1) for each in zip(*kept, strict=True))
+        self.cold = cold.transpose(0, 1)
+        return carry.stats, forces.flatten(0, 1).cpu().double()
 
     def _widened(self, ladder: Ladder) -> Ladder:
         """The ladder may find wells that heating did not."""
         if ladder.span is None or not self.coverage.complaint(self.cold, self.layout):
             return ladder
-        span = ladder.span.covering(Span.round(self.cold))
+        span = ladder.span.covering(Span.round(self.cold.flatten(0, 1)))
         self._draw_reference(span, self.layout.flatten(self.state.position))
         self.precisions = Precisions(self.coverage.scale, self.precisions.dense)
         return ladder._replace(span=span, trips=0.0)
