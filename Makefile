@@ -3,7 +3,13 @@ DEVICE ?= cpu
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test test-slow lint bench
+# The first release of torch after the pinned one, whose wheel on PyPI is the CUDA build.
+TRITON_TORCH := torch==2.14.1
+OLDEST_TORCH := torch==2.6.0
+# What depends on torch's private names, or on how its operations behave.
+VERSION_TESTS := tests/integration/test_versions.py
+
+.PHONY: setup demo docs test test-slow test-triton test-versions lint bench
 
 setup: $(READY)
 
@@ -17,9 +23,31 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 -m 'pretend_gpu and not slow' tests/devices
 
 test-slow: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m 'slow and not pretend_gpu'
+	$(BIN)/pytest -m 'slow and pretend_gpu' tests/devices
+
+# Each of these environments takes about 6 GB.
+.venv-triton/.ready: TORCH := $(TRITON_TORCH)
+.venv-oldest/.ready: TORCH := $(OLDEST_TORCH)
+.venv-newest/.ready: TORCH := torch
+.venv-%/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --upgrade '$(TORCH)' pytest hypothesis --editable .
+	touch $@
+
+test-triton: .venv-triton/.ready
+	.venv-triton/bin/pytest -m triton tests/triton
+	TRITON_INTERPRET=1 .venv-triton/bin/pytest -m triton tests/triton
+
+test-versions: .venv-oldest/.ready .venv-newest/.ready
+	.venv-oldest/bin/pytest $(VERSION_TESTS)
+	.venv-newest/bin/pytest $(VERSION_TESTS)
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from tem_torch._util.checks import real_tensor
+from tem_torch._util.devices import moved_like, product
 
 _LARGEST_FUSED_MATRIX = 64
 # Eigenvalues below this share of the largest may be the square of float32's rounding.
@@ -26,7 +27,7 @@ def transform(
     if tracing and matrix.numel() <= _LARGEST_FUSED_MATRIX:
         # A matrix product would be a library call that splits the compiled loop in two.
         return (rows[..., None, :] * matrix).sum(-1)
-    return rows @ matrix.mT
+    return product(rows, matrix.mT)
 
 
 def square_root(covariance: torch.Tensor) -> torch.Tensor:
@@ -39,7 +40,7 @@ def inverse(factor: torch.Tensor) -> torch.Tensor:
 
 
 def covariance_of(factor: torch.Tensor) -> torch.Tensor:
-    return factor * factor if factor.ndim < 2 else factor @ factor.mT
+    return factor * factor if factor.ndim < 2 else product(factor, factor.mT)
 
 
 def is_diagonal(covariance: torch.Tensor) -> bool:
@@ -135,7 +136,7 @@ class Geometry(NamedTuple):
             return cls()
         check_dimension("preconditioner", matrix, like.shape[-1])
         root = square_root(matrix).contiguous()
-        return cls(matrix.to(like), root.to(like), inverse(root).to(like))
+        return cls(*(moved_like(each, like) for each in (matrix, root, inverse(root))))
 
     @classmethod
     def diffusing(cls, sigma: torch.Tensor, like: torch.Tensor) -> "Geometry":
@@ -144,7 +145,7 @@ class Geometry(NamedTuple):
         if is_degenerate(sigma):
             covariance = _with_noise_everywhere(covariance)
         whiten = inverse(square_root(covariance))
-        return cls(None, sigma.contiguous().to(like), whiten.to(like))
+        return cls(None, moved_like(sigma.contiguous(), like), moved_like(whiten, like))
 
     def widened(self, ndim: int, like: torch.Tensor) -> "Geometry":
         """The same preconditioner, with each map as a diagonal or, for an `ndim` of 2, a matrix."""

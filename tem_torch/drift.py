@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import nn
-from torch.autograd.graph import _engine_run_backward
 from torch.distributions import Distribution
 
 from tem_torch._util.checks import HALF_DTYPES
+from tem_torch._util.devices import is_device_failure
+from tem_torch._util.internals import unchecked_grad
 from tem_torch._util.isolation import (
     PlainOperands,
     autocast_types,
@@ -95,10 +96,8 @@ def descend(energy: torch.Tensor, x: torch.Tensor, create_graph: bool = False) -
             (drift,) = torch.autograd.grad(
                 energy, x, weights, create_graph=create_graph, allow_unused=True
             )
-        else:  # The same without its checks of the arguments, which a small network would notice.
-            (drift,) = _engine_run_backward(
-                (energy,), (weights,), False, False, (x,), True, accumulate_grad=False
-            )
+        else:
+            drift = unchecked_grad(energy, x, weights)
     if drift is None:
         raise ValueError(
             "The potential has no gradient: its value does not depend on x through autograd. "
@@ -194,9 +193,9 @@ class DriftFn:
         """The force at points that a run may never visit: all NaN if the function refuses them."""
         try:
             return self(x)
-        except torch.OutOfMemoryError:
-            raise
-        except tolerated:
+        except tolerated as error:
+            if is_device_failure(error):
+                raise
             undefined = x.new_full((), math.nan)
             return Force(undefined.expand_as(x), undefined.expand(len(x)))
 

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 
 from tem_torch._util.checks import HALF_DTYPES
+from tem_torch._util.devices import moved_like
+from tem_torch._util.internals import is_fake
 from tem_torch.errors import name_chains
 
 Position = torch.Tensor | dict[str, torch.Tensor]
@@ -35,12 +37,7 @@ def select_chains(chosen: torch.Tensor, new: torch.Tensor, old: torch.Tensor) ->
 
 def has_values(tensor: torch.Tensor) -> bool:
     """False for meta and fake tensors, which have a shape and nothing to check."""
-    return not (tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor))
-
-
-def summing_dtype(device: torch.device) -> torch.dtype:
-    """Float64, but for Apple's GPUs, which have none."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return not (tensor.is_meta or is_fake(tensor))
 
 
 def describe_shape(value: Any) -> str:
@@ -89,11 +86,12 @@ class Layout:
     def per_coordinate(self, name: str, value: Position, like: torch.Tensor) -> torch.Tensor:
         """A number, a (d,) vector or an event-shaped `value`, as a () or (d,) tensor."""
         if isinstance(value, torch.Tensor) and value.shape in ((), (self.size,)):
-            return value.to(like)
+            return moved_like(value, like)
         if Layout.of(value).keys == self.keys:
             try:
                 pairs = zip(tensors_of(value), self.shapes, strict=True)
-                return torch.cat([part.expand(shape).flatten() for part, shape in pairs]).to(like)
+                flat = torch.cat([part.expand(shape).flatten() for part, shape in pairs])
+                return moved_like(flat, like)
             except RuntimeError:
                 pass
         event = self.unflatten(torch.empty(self.size, device="meta"))

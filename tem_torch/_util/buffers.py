@@ -2,7 +2,9 @@
 
 import torch
 
-_SMALLEST_POOLED_BYTES = 2**22
+from tem_torch._util.internals import is_unused
+
+_SMALLEST_POOLED_BYTES, _MOST_POOLED = 2**22, 3
 
 
 class BufferPool:
@@ -13,11 +15,11 @@ class BufferPool:
 
     def empty(self, size: int, dtype: torch.dtype) -> torch.Tensor:
         wanted = size * dtype.itemsize
-        if wanted < _SMALLEST_POOLED_BYTES or not hasattr(torch._C, "_storage_Use_Count"):
+        if wanted < _SMALLEST_POOLED_BYTES:
             return torch.empty(size, dtype=dtype, device="cpu")
         for storage in self._storages:
-            if storage.nbytes() == wanted and torch._C._storage_Use_Count(storage._cdata) == 1:
+            if storage.nbytes() == wanted and is_unused(storage):
                 return torch.empty(0, dtype=dtype, device="cpu").set_(storage)
         fresh = torch.empty(size, dtype=dtype, device="cpu")
-        self._storages.append(fresh.untyped_storage())
+        self._storages = [*self._storages[1 - _MOST_POOLED :], fresh.untyped_storage()]
         return fresh

@@ -1,4 +1,4 @@
-"""Keeps a run and its caller apart: autograd modes, autocast, generators and stateful layers."""
+"""Keeps a run and its caller apart: autograd modes, autocast and stateful layers."""
 
 import contextlib
 import functools
@@ -10,15 +10,15 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import nn
-from torch._compile import _disable_dynamo
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 from torch.nn.modules.dropout import _DropoutNd
 from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from tem_torch._util.checks import HALF_DTYPES
+from tem_torch._util.internals import hidden_from_dynamo
 from tem_torch._util.norms import Override, norm_overrides
+from tem_torch._util.trees import map_only
 from tem_torch.errors import warn
 
 _SEARCH_DEPTH = 5
@@ -66,7 +66,7 @@ def plain_tensors(values: Any, widened: torch.dtype | None = None) -> Any:
             tensor = tensor.detach().clone()
         return tensor.to(widened) if widened and tensor.dtype in HALF_DTYPES else tensor
 
-    return tree_map_only(torch.Tensor, plain, values)
+    return map_only(torch.Tensor, plain, values)
 
 
 def plain_arguments(arguments: tuple[Any, ...], like: torch.Tensor) -> tuple[Any, ...]:
@@ -121,8 +121,7 @@ def without_reentrant_checkpoints() -> contextlib.AbstractContextManager[Any]:
 
 def untraced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Keep `torch.compile` out of `function`, when it compiles a training step that calls it."""
-    # Unlike `torch.compiler.disable`, this imports the compiler only when it is called.
-    hidden: Callable[Arguments, Result] = _disable_dynamo(function)
+    hidden: Callable[Arguments, Result] = hidden_from_dynamo(function)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -143,32 +142,6 @@ def safe_after_fork() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
-
-
-def generator_states() -> dict[torch.Generator, torch.Tensor]:
-    """The global generators that are in use, and where each stands."""
-    generators = (torch.default_generator, *torch.cuda.default_generators)
-    return {generator: generator.get_state() for generator in generators}
-
-
-@contextlib.contextmanager
-def borrowed_generators() -> Iterator[list[torch.Generator]]:
-    """The global generators, which are put back as they were afterwards."""
-    states = generator_states()
-    try:
-        yield list(states)
-    finally:
-        for generator, state in states.items():
-            generator.set_state(state)
-
-
-@contextlib.contextmanager
-def seeded_generators(seed: int) -> Iterator[None]:
-    """For code that takes no generator. The caller's own stream is left as it was."""
-    with borrowed_generators() as generators:
-        for generator in generators:
-            generator.manual_seed(seed)
-        yield
 
 
 def _names_in(code: types.CodeType) -> list[str]:

@@ -13,6 +13,7 @@ from tem_torch.backends.choice import Backend
 from tem_torch.runtime.loop import Runner
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.bound import BoundKernel
+from tem_torch.scheme.carry import NEVER_FAILED, SKIPPED
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 from tem_torch.truncation.growth import GrowthBound
@@ -67,7 +68,7 @@ class Tuner:
         jitter = (state.learnt or {}).get("jitter", _FIRST_JITTER)
         stage_ends = {rounds * stage // _STAGES for stage in range(1, _STAGES)}
         assert state.step_size is not None
-        time, alive = self._time(state, draws, state.step_size), ~state.nonfinite
+        time, alive = self._time(state, draws, state.step_size), (~state.nonfinite).nonzero()[:, 0]
         for done in range(1, rounds + 1):
             state = dataclasses.replace(state, learnt={"time": time, "jitter": jitter})
             runner = self._runner(state, "drift")
@@ -130,10 +131,13 @@ class Tuner:
     @staticmethod
     def _outcome(before: ChainState, runner: Runner) -> tuple[ChainState, torch.Tensor]:
         """The state, which keeps its backend until the run proper, and the acceptances."""
-        state, carry, _ = runner.result()
+        carry = runner.carry
         assert carry.stats.accepted is not None
-        state = dataclasses.replace(state, backend=before.backend, compiler=before.compiler)
-        return state, carry.stats.accepted[~state.nonfinite].float()
+        accepted, failed_at = torch.stack([carry.stats.accepted.int(), carry.failures()]).cpu()
+        if ((failed_at != NEVER_FAILED) & (failed_at != SKIPPED)).any():
+            runner.check()  # Only now, since it waits for the device again.
+        state = runner.bound.state_after(carry, runner.step, before.backend, before.compiler)
+        return state, accepted[failed_at == NEVER_FAILED].float()
 
     def _correction(self, rate: torch.Tensor, power: float) -> float:
         return step_correction(self.settings.scheme, rate.cpu().double(), power).item()

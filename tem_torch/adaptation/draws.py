@@ -40,16 +40,15 @@ def with_forces(bound: BoundKernel, field: str) -> Watch:
 
 def collect(
     runner: Runner,
-    alive: torch.Tensor,
+    chains: torch.Tensor,
     temperature: torch.Tensor,
     steps: int,
     kept_share: float = 1.0,
     memory_share: float = 1.0,
 ) -> PilotDraws:
-    """Take `steps`, with snapshots from the last `kept_share` of them."""
+    """Take `steps`, with snapshots of the numbered `chains` from the last `kept_share` of them."""
     x, first, filled = runner.carry.position, runner.step, 0
     rows = max(int(memory_share * _KEPT_ELEMENTS) // x.shape[1], _FEWEST_ROWS)
-    chains = alive.nonzero()[:, 0]
     chains = chains[:: math.ceil(len(chains) / max(rows // _FEWEST_SNAPSHOTS, 2))]
     stride = math.ceil(kept_share * steps / min(_MOST_SNAPSHOTS, rows // len(chains)))
     stops = range(first + steps, first + int((1 - kept_share) * steps), -stride)[::-1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from tem_torch._util.isolation import borrowed_generators
+from tem_torch._util.generators import borrowed_generators
 from tem_torch.adaptation import estimators
 from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.pilot import Pilot

@@ -44,9 +44,9 @@ def without_strays(draws: PilotDraws) -> PilotDraws:
     for snapshots in _about_chain_means(draws.positions), draws.forces:
         size = snapshots.abs().mean(0) / draws.temperature.sqrt()
         usual = size.median(0).values
-        excess = (size / usual)[:, usual > 0]
-        typical &= (excess <= _STRAY).all(-1)
-    return draws.of_chains(typical) if typical.float().mean() >= 0.5 else draws
+        typical &= ((size / usual <= _STRAY) | ~(usual > 0)).all(-1)
+    rows = typical.nonzero()[:, 0]
+    return draws.of_chains(rows) if len(typical) / 2 <= len(rows) < len(typical) else draws
 
 
 def _standardised(draws: PilotDraws, geometry: Geometry) -> tuple[torch.Tensor, torch.Tensor]:
@@ -70,14 +70,10 @@ def stiffness(
     """
     x, b = _standardised(draws, geometry)
     x, b = _about_chain_means(x), b if settled else _about_chain_means(b)
-    if not b.any():
-        return 0.0
 
-    def along(x: torch.Tensor, b: torch.Tensor) -> float:
-        restoring = (x * b).mean().abs().item()
-        return b.square().mean().item() / max(
-            restoring, 1.0 if settled or noisy else _LEAST_RESTORING
-        )
+    def along(x: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
+        restoring = (x * b).mean().abs().clamp_min(1.0 if settled or noisy else _LEAST_RESTORING)
+        return b.square().mean() / restoring
 
     estimates = [along(x, b)]
     # Choosing a direction and measuring it on the same points would overstate the largest.
@@ -90,7 +86,8 @@ def stiffness(
         pairs = zip(halves, [choose(b_half) for _, b_half in reversed(halves)], strict=True)
         projected = [(x_half @ unit, b_half @ unit) for (x_half, b_half), unit in pairs]
         estimates.append(along(*map(torch.cat, zip(*projected, strict=True))))
-    return max(estimates) if math.isfinite(estimates[0]) else math.inf
+    overall, *directed = torch.stack(estimates).tolist()
+    return float(max(overall, *directed)) if math.isfinite(overall) else math.inf
 
 
 def confinement(draws: PilotDraws, geometry: Geometry) -> float:
@@ -101,14 +98,12 @@ def confinement(draws: PilotDraws, geometry: Geometry) -> float:
 
 
 def _stiffest_axis(rows: torch.Tensor) -> torch.Tensor:
-    unit = torch.zeros_like(rows[0])
-    unit[rows.square().sum(0).argmax()] = 1
-    return unit
+    return torch.zeros_like(rows[0]).scatter(0, rows.square().sum(0).argmax()[None], 1)
 
 
 def _main_direction(rows: torch.Tensor) -> torch.Tensor:
     rows = rows / rows.abs().max()
-    unit = rows[rows.square().sum(1).argmax()]
+    unit = rows.index_select(0, rows.square().sum(1).argmax()[None])[0]
     for _ in range(_POWER_ITERATIONS):
         unit = torch.nn.functional.normalize((rows @ unit) @ rows, dim=0)
     return unit.nan_to_num(0)
@@ -123,10 +118,8 @@ def widest_spread(draws: PilotDraws, geometry: Geometry) -> float:
     x, _ = _standardised(draws, geometry)
     offsets = x - x.mean((0, 1))
     along = offsets @ _main_direction(offsets.flatten(0, 1))
-    pooled, own = (
-        each.square().mean().sqrt().item() for each in (along, _about_chain_means(along))
-    )
-    return min(pooled, _UNSEEN_SPREAD * own)
+    pooled, own = (each.square().mean().sqrt() for each in (along, _about_chain_means(along)))
+    return pooled.minimum(_UNSEEN_SPREAD * own).item()
 
 
 def drift_size(draws: PilotDraws, geometry: Geometry) -> float:
@@ -166,10 +159,8 @@ def improved_preconditioner(
     covariance of `x` alone is not. The work is done in the coordinates of `current`.
     """
     root = square_root(current)
-    x, force = (
-        _about_chain_means(each).flatten(0, 1).cpu().double()
-        for each in (draws.positions, draws.forces)
-    )
+    both = torch.stack([_about_chain_means(each) for each in (draws.positions, draws.forces)])
+    x, force = both.flatten(1, 2).cpu().double().unbind()
     if root.ndim == 2:
         x, force = torch.linalg.solve_triangular(root, x.T, upper=False).T, force @ root
     else:

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from tem_torch._util.isolation import borrowed_generators
+from tem_torch._util.generators import borrowed_generators
 from tem_torch.adaptation.draws import PilotDraws, collect, with_forces
 from tem_torch.adaptation.safeguarded_euler import PilotAux, SafeguardedEuler, length
 from tem_torch.backends.choice import Backend
@@ -26,8 +26,9 @@ from tem_torch.truncation.regions import Region
 _FIRST_STEP, _FIRST_MOVE = 1e-6, 0.01
 # A new preconditioner brings the curvature near 1, which this step is safe for.
 _STEP_IN_NEW_GEOMETRY = 0.01
-# Growing fourfold each time, the first step takes this many to reach any usual size.
-_SHORTEST_APPROACH = 16
+# Growing fourfold each time, the first step takes this many to reach any usual size. Each look
+# also waits for the device.
+_STEPS_BETWEEN_LOOKS = 16
 # In few dimensions the noise's length varies widely, so it counts as that of this many more.
 _SPARE_DIMENSIONS = 9
 # Without noise, a chain has arrived once a step moves it by this share of its distance from 0.
@@ -48,6 +49,7 @@ _LARGEST_WIDENED = 64
 class Pilot:
     """Chains that take `SafeguardedEuler` steps from `state`, inside `region` if there is one.
 
+    `alive` has a bool for each chain, and `living` the numbers of those that are true.
     `touched` says whether that region has ever acted, and `walled` whether the last survey
     kept running into places where the force is not finite.
     """
@@ -72,9 +74,11 @@ class Pilot:
         self._ndim = settings.learnt_ndim
         self._state, self.steps_taken, self.touched, self.restarts = state, 0, False, 0
         self.walled, self.chance = False, 0.0
+        self._temperature: tuple[torch.Tensor | None, Any] = None, None
         drift_fn(x)  # Unguarded, so that a mistake in the user's function is seen as it is.
         self.x, self.force = self._finite_start(x)
         self.alive = ~state.nonfinite & self.force.isfinite().all(-1)
+        self.living = self.alive.nonzero()[:, 0]
         reach = (1 + safe_norm(self.x)) / safe_norm(self._context.precondition(self.force))
         self.size = (_FIRST_MOVE * reach).clamp_max(_FIRST_STEP).nan_to_num(_FIRST_STEP)
 
@@ -110,19 +114,20 @@ class Pilot:
     def approach(self, temperature: torch.Tensor, largest: float, most_steps: int) -> None:
         """Step until the chains have found their step sizes and have come in."""
         runner = self._runner(temperature, largest)
-        for taken in range(1, most_steps + 1):
-            before = self.size
-            self._advance(runner, self.steps_taken + 1)
-            if taken < _SHORTEST_APPROACH or (self.alive & ~self.settled(temperature)).any():
-                continue
+        last = self.steps_taken + most_steps
+        while self.steps_taken < last:
+            stop = min(self.steps_taken + _STEPS_BETWEEN_LOOKS, last)
+            runner.advance_to(stop - 1)
+            before = runner.carry.aux.size
+            self._advance(runner, stop)
             growing = (self.size > 2 * before) & (self.size < largest)
-            if growing.float().mean() < 0.5:
+            if (growing.float().mean() < 0.5) & (self.settled(temperature) | ~self.alive).all():
                 return
 
     def survey(self, temperature: torch.Tensor, largest: float, steps: int) -> PilotDraws:
         """Take `steps`, with snapshots of bounded size from the later ones."""
         runner = self._runner(temperature, largest)
-        draws = collect(runner, self.alive, temperature, steps, _KEPT_SHARE)
+        draws = collect(runner, self.living, temperature, steps, _KEPT_SHARE)
         self._advance(runner, runner.step)
         refused = runner.carry.stats.undefined
         self.walled = refused is not None and refused.float().median().item() > _WALLED * steps
@@ -162,7 +167,10 @@ class Pilot:
         return StepContext(self.drift_fn, self.geometry, whole_space(self.x), can_sync=True)
 
     def _runner(self, temperature: torch.Tensor, largest: float) -> Runner:
-        fixed = temperature[:, 0].cpu().double() if temperature.ndim else temperature.item()
+        if temperature is not self._temperature[0]:  # Reading it waits for the device.
+            read = temperature[:, 0].cpu().double() if temperature.ndim else temperature.item()
+            self._temperature = temperature, read
+        fixed = self._temperature[1]
         settings = dataclasses.replace(
             self._settings, step_size=largest, temperature=fixed, constants=(self.chance,)
         )

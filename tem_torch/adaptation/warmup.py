@@ -127,7 +127,7 @@ class Warmup:
 
         Before each window, `offer` gets a snapshot that a later call can be `resumed` from.
         """
-        if not self.pilot.alive.any():
+        if not len(self.pilot.living):
             return self.doomed_state(), self.outcome
         draws = self.explore(dict(resumed) if resumed else self.approach(), offer)
         return self.freeze(draws, all_steps), self.outcome
@@ -136,7 +136,7 @@ class Warmup:
         pilot = self.pilot
         pilot.approach(self._temperature(), self.support_step(), int(_APPROACH * self.length))
         remaining = int(_EXPLORATION * self.length) - pilot.steps_taken
-        return self._snapshot(0, remaining, pilot.size[pilot.alive].median().item())
+        return self._snapshot(0, remaining, pilot.size[pilot.living].median().item())
 
     def _snapshot(self, windows_done: int, remaining: int, step: float) -> Snapshot:
         plan = {"windows_done": windows_done, "remaining": remaining, "step": step}
@@ -210,14 +210,14 @@ class Warmup:
         """The other chains' draws. Chains are compared only if all are seen, under one law."""
         pilot = self.pilot
         comparable = self.equilibrium.comparable and self.settings.has_potential
-        if self.is_random or not comparable or draws.positions.shape[1] != int(pilot.alive.sum()):
+        if self.is_random or not comparable or draws.positions.shape[1] != len(pilot.living):
             return draws
         if (energy := self.drift_fn.guarded(pilot.x).energy) is None:
             return draws
-        earlier = pilot.x.index_put((pilot.alive,), draws.positions[0])
+        earlier = pilot.x.index_put((pilot.living,), draws.positions[0])
         before = self.drift_fn.guarded(earlier).energy
         assert before is not None
-        stranded = stranded_chains(draws, before[pilot.alive], energy[pilot.alive])
+        stranded = stranded_chains(draws, before[pilot.living], energy[pilot.living])
         if not stranded.any():
             return draws
         pilot.restart(donors_for(stranded, pilot.alive))
@@ -284,7 +284,7 @@ class Warmup:
         stiffness = self._stiffness(draws, settled=True)
         floor = 0.0 if self.support_step() == LARGEST_STEP else 0.1 / self.support_step()
         if not 0 < max(stiffness, floor) < math.inf or (
-            not floor and self.pilot.size[self.pilot.alive].median() >= LARGEST_STEP / 10
+            not floor and self.pilot.size[self.pilot.living].median() >= LARGEST_STEP / 10
         ):
             raise ValueError(
                 'step_size="auto" found no scale: the chains spread or ran off without limit in '
@@ -334,7 +334,7 @@ class Warmup:
     def _temperature(self) -> torch.Tensor:
         step = self.state.step + self.pilot.steps_taken
         temperature = self.schedule.params_at(step).temperature
-        if (temperature == 0).any():
+        if not torch.as_tensor(self.schedule.temperature_at(step), device="cpu").all():
             raise ValueError(
                 "An automatic step_size or preconditioner needs a positive temperature during "
                 "warm-up, got 0. Give them values."

@@ -12,6 +12,7 @@ from tem_torch.backends.eager import EagerStepper
 from tem_torch.backends.stepper import Stepper, Watch
 from tem_torch.drift import DriftFn
 from tem_torch.errors import warn
+from tem_torch.noise.device import has_triton
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.state import ChainState
 
@@ -77,8 +78,10 @@ class Backend:
             return cls(drift_fn, "a resumed run keeps its state's backend")
         backend, x = cls(drift_fn, _TOO_SMALL), drift_fn.layout.flatten(state.position)
         backend._asked = compile
-        backend._eager_cost = job.gradients * costs.least_step_cost(x.numel())
+        backend._eager_cost = job.gradients * costs.least_step_cost(x.device, x.numel())
         insists = compile != "auto" or state.backend == "compiled"
+        if compile == "auto" and not (x.device.type == "cpu" or has_triton(x.device)):
+            return cls(drift_fn, f"there is no Triton for {x.device.type}")
         # A model is recorded even to run eagerly, which takes about as long as compiling it.
         is_model = records_itself(drift_fn) is not None
         if not (insists or is_model or job.calls * backend._eager_cost >= costs.WORTH_RECORDING):

@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.utils._pytree import tree_map_only
 
+from tem_torch._util.trees import map_only
 from tem_torch.errors import warn
 from tem_torch.kernels.base import Kernel
 from tem_torch.layout import checked_start, tensors_of
@@ -51,7 +51,7 @@ def load_sampler(path: Path, chains: int | None, device: torch.device | None) ->
         for function in kernel.potential, kernel.drift, kernel.gradient:
             if isinstance(function, nn.Module):
                 function.to(device)
-        call = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), call)
+        call = map_only(torch.Tensor, lambda tensor: tensor.to(device), call)
     return call
 
 
@@ -90,5 +90,5 @@ def _with_chains(call: dict[str, Any], chains: int) -> dict[str, Any]:
     rows = {name: call[name] for name in ("init", "chain_args") if name in call}
     if isinstance(temperature := call["kernel"].temperature, torch.Tensor):
         call["kernel"] = call["kernel"].replace(temperature=resized(temperature))
-    resized_rows: dict[str, Any] = tree_map_only(torch.Tensor, resized, rows)
+    resized_rows: dict[str, Any] = map_only(torch.Tensor, resized, rows)
     return call | resized_rows

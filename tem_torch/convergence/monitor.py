@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 
-from tem_torch._util.isolation import borrowed_generators
+from tem_torch._util.devices import summing_dtype
+from tem_torch._util.generators import borrowed_generators
 from tem_torch.convergence.evidence import Energies, Evidence, Features, judged_strides
 from tem_torch.convergence.halves import Halves
 from tem_torch.convergence.symmetry import Symmetry, symmetry_of
 from tem_torch.drift import DriftFn
-from tem_torch.layout import summing_dtype
 from tem_torch.runtime.distributed import SingleProcess
 from tem_torch.scheme.carry import Carry
 from tem_torch.scheme.settings import Settings

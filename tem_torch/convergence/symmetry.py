@@ -125,4 +125,5 @@ class _Probe:
         return bool((error[self.seen] <= self.rounding).all())
 
     def _force_at(self, x: torch.Tensor) -> torch.Tensor:
-        return self.drift_fn.guarded(x).drift_or_nan()
+        """On the CPU, so that a device is waited for once, and not at every test."""
+        return self.drift_fn.guarded(x).drift_or_nan().cpu()

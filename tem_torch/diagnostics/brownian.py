@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 
@@ -20,8 +20,8 @@ class _Tap:
     def __init__(self, noise: Noise) -> None:
         self._noise = noise
 
-    def draw(self, first_step: int, steps: int, **layout: Any) -> torch.Tensor:
-        self._first, self._normals = first_step, self._noise.draw(first_step, steps, **layout)
+    def draw(self, first_step: int, steps: int) -> torch.Tensor:
+        self._first, self._normals = first_step, self._noise.draw(first_step, steps)
         return self._normals
 
     def normals(self, steps: range) -> torch.Tensor:
@@ -52,11 +52,11 @@ class _Sums:
         self._first = steps.start // self.ratio
         self._finished: torch.Tensor = sums / math.sqrt(self.ratio)
 
-    def draw(self, first_step: int, steps: int, **layout: Any) -> torch.Tensor:
-        if (first_step, steps) == (self._first, len(self._finished)) and not layout:
+    def draw(self, first_step: int, steps: int) -> torch.Tensor:
+        if (first_step, steps) == (self._first, len(self._finished)):
             return self._finished
-        # Inductor's blocks reach beyond these steps, and are tied to the strides of a true draw.
-        normals = self._noise.draw(first_step, steps, **layout)
+        # Inductor's blocks reach beyond these steps.
+        normals = self._finished.new_zeros(steps, self._noise.chains, self._noise.width)
         normals.narrow(0, self._first - first_step, len(self._finished)).copy_(self._finished)
         return normals
 

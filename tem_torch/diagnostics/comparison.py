@@ -8,6 +8,7 @@ import torch
 from torch.distributions import Distribution
 
 from tem_torch._util.checks import real_number, whole_number
+from tem_torch._util.devices import exact_operand, product
 from tem_torch._util.isolation import plain_torch
 from tem_torch.diagnostics.independence import independent_points
 from tem_torch.diagnostics.sample_sets import EventDims, derived_seed, draw, partner, sample_set_of
@@ -140,7 +141,7 @@ def _relabelled_distances(
     Neighbours in a projection are merged into bins, so a labelling costs one count a bin. The bins
     do not depend on the labels, so the test keeps its exact level.
     """
-    pooled = torch.cat(centered(x, y))
+    pooled = exact_operand(torch.cat(centered(x, y)))
     total = len(pooled)
     # Even in log-odds: the bins narrow to single points in the tails, where the gaps are wide.
     odds = torch.linspace(-math.log(total), math.log(total), _BINS, device="cpu").double()
@@ -161,7 +162,7 @@ def _relabelled_distances(
         labels = torch.stack([labelling(index) for index in batch.tolist()], 1).to(x.device).float()
         distance = x.new_zeros(len(batch))
         for rows in directions(x, count, seed, total):
-            for shadow in rows @ pooled.T:
+            for shadow in product(rows, pooled.T):
                 order = shadow.argsort()
                 gaps = (bin_sums(shadow[:, None], order) / sizes)[:, 0].diff()
                 surplus = bin_sums(labels, order) - sizes * (len(x) / total)

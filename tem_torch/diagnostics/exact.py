@@ -58,8 +58,8 @@ def w1(
     if sampled:
         require_same_size(first, (y.batch_shape + y.event_shape).numel())
         _require_mean(y)
-        if scalar and y_weights is None and (cdf := cdf_of(y, first.draws.device)):
-            return cdf_w1(first.points[:, 0], first.masses(), cdf).to(first.draws.dtype)
+        if scalar and y_weights is None and (cdf := cdf_of(y)):
+            return cdf_w1(first.points[:, 0].cpu(), first.masses().cpu(), cdf).to(first.draws)
     seed = resolve_seed(seed) if sampled or seed is not None else 0
     fewest = _DRAWS_IN_PLACE_OF_A_CDF if scalar else 1
     first, second = partner(first, y, event_dims, y_weights, seed, fewest)

@@ -1,5 +1,6 @@
 """A Gibbs measure in one or two dimensions, by quadrature."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 import torch
 from torch import nn
 from torch.distributions import Distribution, constraints
+from torch.overrides import TorchFunctionMode
 
 from tem_torch._util.checks import positive_number, real_tensor, whole_number
+from tem_torch._util.devices import summing_dtype
 from tem_torch._util.isolation import plain_torch, steady_layers
+from tem_torch._util.trees import tensors_in
 from tem_torch.drift import DriftFn, Function, GradientDrift
 from tem_torch.errors import TruncationWarning, warn
 from tem_torch.layout import Layout
@@ -53,7 +57,7 @@ class GibbsReference(Distribution):
 
     def expectation(self, f: Callable[[torch.Tensor], torch.Tensor]) -> torch.Tensor:
         """`E f(X)`, for an `f` from `(n, d)` to `(n, ...)`."""
-        values = f(_midpoints(self.low, self.high, len(self.masses)))
+        values = f(_midpoints(self.low, self.high, len(self.masses))).cpu()
         return torch.einsum("n,n...->...", self.masses.flatten(), values.double())
 
     def marginal(self, coordinate: int) -> "GibbsReference":
@@ -161,21 +165,35 @@ def _midpoints(low: torch.Tensor, high: torch.Tensor, cells: int) -> torch.Tenso
     return low + grid * (high - low)
 
 
+class _DeviceFinder(TorchFunctionMode):
+    """Notes the device of the tensors that a function holds, wherever it keeps them."""
+
+    found = torch.device("cpu")
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for each in tensors_in([*args, *(kwargs or {}).values()]):
+            if isinstance(each, torch.Tensor) and each.device.type != "cpu":
+                self.found = each.device
+        return func(*args, **(kwargs or {}))
+
+
 def _energies(potential: Function, points: torch.Tensor) -> torch.Tensor:
     source = GradientDrift(potential)
-    like = next(source.parameters(), points)
+    like, finder = next(source.parameters(), points), _DeviceFinder()
 
-    def evaluate(dtype: torch.dtype) -> torch.Tensor:
+    def evaluate(device: torch.device, dtype: torch.dtype) -> torch.Tensor:
         drift_fn = DriftFn(source, Layout.of(points), dtype)
-        batches = points.to(like.device).split(_POINTS_AT_ONCE)
+        batches = points.to(summing_dtype(device)).to(device).split(_POINTS_AT_ONCE)
         energies: list[Any] = [drift_fn.evaluate(batch)[1] for batch in batches]
-        return torch.cat(energies).cpu()
+        return torch.cat(energies).cpu().double()
 
     with plain_torch(like.device), steady_layers(potential):
-        try:
-            return evaluate(like.dtype)
-        except RuntimeError:  # It may hold float32 tensors that a matrix product will not promote.
-            return evaluate(torch.float32)
+        with contextlib.suppress(RuntimeError, TypeError), finder:
+            return evaluate(like.device, like.dtype)
+        with contextlib.suppress(RuntimeError, TypeError):
+            return evaluate(finder.found, like.dtype)
+        # It may hold float32 tensors that a matrix product will not promote.
+        return evaluate(finder.found, torch.float32)
 
 
 def _check_grid(marginal: GibbsReference, coordinate: int, support: bool) -> None:

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from tem_torch._util.devices import product
 from tem_torch.diagnostics.sliced import directions
 
 _DIRECTIONS = 16
@@ -31,7 +32,7 @@ def _autocorrelations(draws: torch.Tensor, seed: int) -> torch.Tensor:
     offsets, sums = draws - draws.mean((0, 1)), torch.zeros(2, length, device="cpu")
     scale = offsets.abs().max().clamp_min(torch.finfo(draws.dtype).tiny)
     for rows in directions(draws, _DIRECTIONS, seed, 8 * chains * length):
-        projections = offsets @ rows.T / scale
+        projections = product(offsets, rows.T) / scale
         series = torch.stack([projections, projections.abs() - projections.abs().mean((0, 1))])
         power = torch.fft.rfft(series, 2 * length, dim=2).abs().square().sum((1, 3))
         sums += torch.fft.irfft(power, 2 * length)[:, :length].cpu()

@@ -8,6 +8,8 @@ import torch
 from torch import distributions
 from torch.distributions import Distribution
 
+from tem_torch._util.devices import summing_dtype
+
 Cdf = Callable[[torch.Tensor], torch.Tensor]
 
 _FARTHEST = 1e30
@@ -42,8 +44,8 @@ def weighted_w1(x: torch.Tensor, y: torch.Tensor, surplus: torch.Tensor) -> torc
     return (surplus[order[:, :-1]].cumsum(-1).abs().to(x.dtype) * pooled.diff()).sum(-1)
 
 
-def cdf_of(target: Distribution, device: torch.device) -> Cdf | None:
-    """The distribution function of a scalar law, on all float64 numbers, if it has one."""
+def cdf_of(target: Distribution) -> Cdf | None:
+    """The distribution function of a scalar law, on float64 numbers on the CPU, if it has one."""
     while isinstance(target, distributions.Independent):
         target = target.base_dist
     if isinstance(target, distributions.MultivariateNormal):
@@ -56,17 +58,27 @@ def cdf_of(target: Distribution, device: torch.device) -> Cdf | None:
     low = float(torch.as_tensor(getattr(support, "lower_bound", -_FARTHEST)).min())
     high = float(torch.as_tensor(getattr(support, "upper_bound", _FARTHEST)).max())
     ends = math.nextafter(low, high), math.nextafter(high, low)
+    device = _device_of(target)
     axes = [1] * len(target.batch_shape + target.event_shape)
 
     def raw(x: torch.Tensor) -> torch.Tensor:
-        return target.cdf(x.clamp(*ends).reshape(-1, *axes)).reshape(x.shape).double()
+        inside = x.clamp(*ends).reshape(-1, *axes).to(summing_dtype(device)).to(device)
+        return target.cdf(inside).reshape(x.shape).cpu().double()
 
     try:
         # Weights that were normalised in float32 do not add up to 1 in float64.
-        total = raw(torch.tensor(_FARTHEST, dtype=torch.float64, device=device))
+        total = raw(torch.tensor(_FARTHEST, dtype=torch.float64, device="cpu"))
     except NotImplementedError:
         return None
     return lambda x: raw(x) / total
+
+
+def _device_of(law: Distribution) -> torch.device:
+    """That of its parameters, which may lie in the laws that it is made from."""
+    parts = vars(law).values()
+    inner = (_device_of(each) for each in parts if isinstance(each, Distribution))
+    devices = [*(each.device for each in parts if isinstance(each, torch.Tensor)), *inner]
+    return next((each for each in devices if each.type != "cpu"), torch.device("cpu"))
 
 
 def cdf_w1(x: torch.Tensor, masses: torch.Tensor, cdf: Cdf) -> torch.Tensor:

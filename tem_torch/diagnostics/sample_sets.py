@@ -11,7 +11,8 @@ import torch
 from torch.distributions import Distribution
 
 from tem_torch._util.checks import real_tensor, whole_number
-from tem_torch._util.isolation import seeded_generators
+from tem_torch._util.devices import where_float64_is
+from tem_torch._util.generators import seeded_generators
 from tem_torch.layout import Layout, describe_shape, map_position, tensors_of
 from tem_torch.results.summary import finite_chains
 from tem_torch.sampling.sample import Run
@@ -51,7 +52,7 @@ def sample_set_of(
         samples = map_position(functools.partial(_tensor, name), samples)
         batch_dims = _batch_dims(name, samples, event_dims)
     layout = Layout.of(samples, batch_dims)
-    flat = layout.flatten(samples)
+    flat = where_float64_is(layout.flatten(samples))
     if flat.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {describe_shape(samples)}.")
     flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
@@ -141,7 +142,8 @@ def partner(
             raise ValueError("y_weights does not go with a distribution. Leave it out.")
         require_same_size(x, math.prod(y.batch_shape + y.event_shape))
         count = max(len(x.points), fewest_draws)
-        other = sample_set_of("y", draw(y, count, seed).to(x.draws.device))
+        other = sample_set_of("y", draw(y, count, seed))
+        other = other._replace(draws=other.draws.to(x.draws.device))
     else:
         other = sample_set_of("y", y, event_dims, weights)
     require_same_size(x, other.layout.size)

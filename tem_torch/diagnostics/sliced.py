@@ -7,6 +7,7 @@ import torch
 from torch.autograd.function import once_differentiable
 
 from tem_torch._util.checks import whole_number
+from tem_torch._util.devices import exact_operand, moved_like, product
 from tem_torch._util.isolation import plain_torch
 from tem_torch.diagnostics.line import equal_weights_w1, weighted_w1
 from tem_torch.diagnostics.sample_sets import (
@@ -61,7 +62,7 @@ def directions(like: torch.Tensor, count: int, seed: int, points: int) -> Iterat
             torch.randn(size, generator=generator, dtype=torch.float32, device="cpu")
             for _ in range(min(at_once, count - start))
         ]
-        yield torch.nn.functional.normalize(torch.stack(rows).to(like), dim=-1)
+        yield torch.nn.functional.normalize(moved_like(torch.stack(rows), like), dim=-1)
 
 
 def centered(x: torch.Tensor, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -94,11 +95,11 @@ class _SlicedW1(torch.autograd.Function):
     ) -> torch.Tensor:
         ctx.save_for_backward(x, y)
         with plain_torch(x.device):
-            x, y = centered(x, y)
+            like, (x, y) = x, map(exact_operand, centered(x, y))
             distances = torch.cat(
                 [
-                    projected_w1(rows @ x.T, rows @ y.T, first, second)
-                    for rows in directions(x, count, seed, len(x) + len(y))
+                    projected_w1(product(rows, x.T), product(rows, y.T), first, second)
+                    for rows in directions(like, count, seed, len(x) + len(y))
                 ]
             )
         ctx.settings = first, second, len(distances), seed
@@ -110,13 +111,15 @@ class _SlicedW1(torch.autograd.Function):
         first, second, count, seed = ctx.settings
         x, y = centered(*ctx.saved_tensors)
         gradients = torch.zeros_like(x), torch.zeros_like(y)
+        wide = exact_operand(x), exact_operand(y)
         with plain_torch(x.device):
             for rows in directions(x, count, seed, len(x) + len(y)):
-                projections = (rows @ x.T).requires_grad_(), (rows @ y.T).requires_grad_()
+                projections = [product(rows, each.T).requires_grad_() for each in wide]
                 with torch.enable_grad():
                     slopes = torch.autograd.grad(
-                        projected_w1(*projections, first, second).sum(), projections
+                        projected_w1(projections[0], projections[1], first, second).sum(),
+                        projections,
                     )
                 for gradient, slope in zip(gradients, slopes, strict=True):
-                    gradient.addmm_(slope.T, rows)
+                    gradient += product(slope.T, rows)
         return *(each.mul_(upstream / count) for each in gradients), None, None, None, None

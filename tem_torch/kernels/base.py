@@ -343,11 +343,11 @@ class _GivenNoise:
     replayable: ClassVar[bool] = False
 
     def __init__(self, bound: BoundKernel, noise: Any) -> None:
-        self._normals = bound.stream.draw(bound.state.step)
+        self._normals = bound.stream.draw(bound.state.step).clone()
         width = bound.stream.width - bound.scheme.extra_normals
         self._normals[0, :, :width] = _flat_noise(noise, bound.state.position, width)
 
-    def draw(self, first_step: int, steps: int, **layout: Any) -> torch.Tensor:
+    def draw(self, first_step: int, steps: int) -> torch.Tensor:
         return self._normals
 
 

@@ -57,7 +57,7 @@ class MALTScheme(AdjustedScheme):
     target_acceptance = 0.8
     extra_normals = 2 * NORMALS_PER_UNIFORM
     uses_region = False
-    has_trajectories = True
+    has_trajectories = has_loops = True
 
     def step(
         self, context: StepContext, x: torch.Tensor, aux: Force, inputs: StepInputs
@@ -139,11 +139,8 @@ class MALTScheme(AdjustedScheme):
         if num_steps == "auto":
             wanted = learnt["time"] / mean_step if "time" in learnt else _DEFAULT_STEPS
             num_steps = max(1, math.ceil(min(wanted, _MOST_LEARNT_STEPS)))
-        return (
-            num_steps,
-            _DAMPING / (num_steps * mean_step) if friction == "auto" else friction,
-            jitter,
-        )
+        friction = _DAMPING / (num_steps * mean_step) if friction == "auto" else friction
+        return num_steps, float(friction), float(jitter)
 
     def gradients_per_step(self, constants: tuple[float, ...]) -> float:
         return constants[0]

@@ -6,18 +6,15 @@ uniform, so float64 noise refines the float32 noise of the same seed.
 """
 
 import enum
+import math
 import operator
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
 import torch
 
 from tem_torch._util.buffers import BufferPool
-from tem_torch.noise import cpu, portable
-
-# Takes the arguments of `portable.normals`, and gives its result.
-Generator = Callable[..., torch.Tensor]
+from tem_torch.noise import cpu, device
 
 MOST_SUBSTEPS = 1024
 
@@ -51,7 +48,7 @@ class NoiseSource(Protocol):
     # Whether earlier steps can be drawn again.
     replayable: ClassVar[bool]
 
-    def draw(self, first_step: int, steps: int, *, generate: Generator = ...) -> torch.Tensor:
+    def draw(self, first_step: int, steps: int) -> torch.Tensor:
         """Normals of shape (steps, chains, width)."""
         ...
 
@@ -76,19 +73,17 @@ class Noise:
         seed = self.seed & 0xFFFFFFFF, self.seed >> 32
         return *seed, first_step, int(self.stream), self.first_chain
 
-    def draw(
-        self, first_step: int, steps: int = 1, *, generate: Generator = portable.normals
-    ) -> torch.Tensor:
-        """Normals of shape (steps, chains, width). `generate` serves devices but the CPU."""
-        address, pairs = self.address(first_step), (self.width + 1) // 2
+    def draw(self, first_step: int, steps: int = 1) -> torch.Tensor:
+        """Normals of shape (steps, chains, width), which the caller must not change."""
+        address, shape = self.address(first_step), (steps, self.chains, (self.width + 1) // 2)
         if self.device.type == "cpu":
-            size = steps * self.chains * 2 * pairs
+            size = 2 * math.prod(shape)
             out = self._pool.empty(size + cpu.OVERHANG, self.dtype)
-            cpu.fill(out, address, steps, self.chains, pairs)
+            cpu.fill(out, address, *shape)
             out = out[:size].view(steps, self.chains, -1)
         else:
-            words = torch.tensor(address, device="cpu").to(self.device, non_blocking=True)
-            out = generate(words, steps, self.chains, pairs, self.dtype)
+            ahead = self.stream not in (Stream.AUX, Stream.PROBE)
+            out = device.draw(address, shape, self.dtype, self.device, ahead)
         return out[..., : self.width] if self.width % 2 else out
 
 

@@ -1,6 +1,7 @@
 """The noise stream in torch operations, for any device."""
 
 import math
+from collections.abc import Callable
 
 import torch
 
@@ -11,13 +12,12 @@ def _uniform(words: tuple[torch.Tensor, ...], dtype: torch.dtype) -> torch.Tenso
     return uniform([(word.to(torch.int64) & 0xFFFFFFFF).to(dtype) for word in words])
 
 
-def normals(
-    address: torch.Tensor, steps: int, chains: int, pairs: int, dtype: torch.dtype
-) -> torch.Tensor:
-    """Normals of shape (steps, chains, 2 * pairs).
+def pairs_at(address: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+    """The normals for the (steps, chains, pairs) that `like` has, with a last axis of 2.
 
     `address` is `Noise.address` as a tensor, so that one compiled graph serves every seed and step.
     """
+    (steps, chains, pairs), dtype = like.shape, like.dtype
 
     def count(start: torch.Tensor | int, size: int) -> torch.Tensor:
         return start + torch.arange(size, device=address.device)
@@ -27,4 +27,14 @@ def normals(
     words = [threefry(*key, *counter) for key in keys]
     u, v = (_uniform(each, dtype) for each in zip(*words, strict=True))
     radius, angle = torch.sqrt(-2 * torch.log(u)), 2 * math.pi * (v - 0.5)
-    return torch.stack([radius * torch.cos(angle), radius * torch.sin(angle)], -1).flatten(-2)
+    return torch.stack([radius * torch.cos(angle), radius * torch.sin(angle)], -1)
+
+
+def normals(
+    address: torch.Tensor,
+    *shape: int,
+    dtype: torch.dtype,
+    pairs_at: Callable[[torch.Tensor, torch.Tensor], torch.Tensor] = pairs_at,
+) -> torch.Tensor:
+    """(steps, chains, 2·pairs) of them, for the `shape` (steps, chains, pairs)."""
+    return pairs_at(address, address.new_empty((), dtype=dtype).expand(shape)).flatten(-2)

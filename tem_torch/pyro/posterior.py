@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from torch.utils._pytree import tree_leaves
 
 from tem_torch._util.archive import PathLike
 from tem_torch._util.checks import whole_number
-from tem_torch._util.isolation import seeded_generators
+from tem_torch._util.generators import seeded_generators
 from tem_torch._util.memory import require_room
+from tem_torch._util.trees import tensors_in
 from tem_torch.backends.choice import Compile
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, warn
@@ -158,7 +158,7 @@ def _unnamed_seed(checkpoint: PathLike | None, distributed: bool, model_args: An
         seed = ChainState.load(checkpoint, "cpu").seed
     if not distributed:
         return seed
-    data = filter(torch.is_tensor, tree_leaves(model_args))
+    data = filter(torch.is_tensor, tensors_in(model_args))
     return first_ranks(seed, next(data, torch.empty(0)).device)
 
 

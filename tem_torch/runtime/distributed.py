@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch.utils._pytree import tree_map, tree_map_only
 
+from tem_torch._util.trees import map_only, map_tensors
 from tem_torch.drift import DriftFn, Force
 from tem_torch.errors import DivergenceError
 from tem_torch.layout import map_position
@@ -127,7 +127,7 @@ class Sharded(SingleProcess):
 
         stats = Stats._make(map(joined, zip(*(part.stats for part in parts), strict=True)))
         rest = [(part.position, part.aux, part.failed_at) for part in parts]
-        position, aux, failed_at = tree_map(lambda *rows: torch.cat(rows), *rest)
+        position, aux, failed_at = map_tensors(lambda *rows: torch.cat(rows), *rest)
         return Carry(position, aux, stats, failed_at)
 
     def fill_rows(self, batch: torch.Tensor) -> None:
@@ -234,7 +234,7 @@ def _moved(value: Any, device: torch.device | str) -> Any:
         # A copy, because pickling a slice would send all of the tensor that it views.
         return leaf.to(device) if isinstance(leaf, ChainState) else leaf.to(device, copy=True)
 
-    return tree_map_only((torch.Tensor, ChainState, DivergenceError), move, value)
+    return map_only((torch.Tensor, ChainState, DivergenceError), move, value)
 
 
 def _portable(error: Exception | None) -> Exception | None:

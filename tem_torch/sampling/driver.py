@@ -9,7 +9,8 @@ from typing import Any
 import torch
 
 from tem_torch._util.archive import PathLike
-from tem_torch._util.isolation import borrowed_generators, safe_after_fork
+from tem_torch._util.generators import borrowed_generators
+from tem_torch._util.isolation import safe_after_fork
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.adaptation.thinning import AutoThin, steps_to_forget
 from tem_torch.adaptation.warmup import SHORTEST_WARMUP, Outcome, Snapshot, Warmup

@@ -5,12 +5,13 @@ from typing import Any, TypeVar
 
 import torch
 from torch import nn
-from torch.utils._pytree import tree_map_only
 
+from tem_torch._util.devices import summing_dtype, where_float64_is
+from tem_torch._util.trees import map_only
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.errors import name_chains
 from tem_torch.kernels.base import AnyKernel, Kernel, arguments_of, filled_in, settings_of
-from tem_torch.layout import Layout, Position, map_position, summing_dtype
+from tem_torch.layout import Layout, Position, map_position, tensors_of
 from tem_torch.scheme.bound import BoundKernel, bound_drift
 from tem_torch.scheme.observer import Observer
 from tem_torch.state import ChainState
@@ -45,17 +46,20 @@ def resolve_kernel(
 
 
 def to_float64(tree: _Tree) -> _Tree:
-    """Float64 copies of the floating-point tensors in `tree`."""
-    wide: _Tree = tree_map_only(
-        torch.Tensor, lambda each: each.double() if each.is_floating_point() else each, tree
-    )
+    """Float64 copies of the floating-point tensors in `tree`, on the CPU if need be."""
+
+    def widened(tensor: torch.Tensor) -> torch.Tensor:
+        tensor = where_float64_is(tensor)
+        return tensor.double() if tensor.is_floating_point() else tensor
+
+    wide: _Tree = map_only(torch.Tensor, widened, tree)
     return wide
 
 
 def float64_kernel(kernel: AnyKernel, x0: Position, args: Any) -> AnyKernel:
     """A kernel that takes float64, as `x0` and `args` are. Narrower modules are copied."""
     narrow = {
-        name: copy.deepcopy(function).double()
+        name: copy.deepcopy(function).to(tensors_of(x0)[0].device).double()
         for name, function in arguments_of(kernel).items()
         if isinstance(function, nn.Module)
         and any(

@@ -4,10 +4,11 @@ import math
 
 import torch
 
+from tem_torch._util.devices import summing_dtype
 from tem_torch.convergence.evidence import Evidence
 from tem_torch.convergence.halves import Halves
 from tem_torch.errors import ConvergenceWarning, Finding
-from tem_torch.layout import Layout, Position, map_position, summing_dtype, tensors_of
+from tem_torch.layout import Layout, Position, map_position, tensors_of
 from tem_torch.runtime.distributed import SingleProcess
 from tem_torch.scheme.observer import Observer
 

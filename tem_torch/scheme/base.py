@@ -27,6 +27,7 @@ class Scheme(abc.ABC):
         projects_state: the region confines the state. Otherwise it only bounds the moves.
         uses_region: a region does anything at all, unless it is the target's support.
         has_trajectories: warm-up learns the `time` and the `jitter` of a step's trajectory.
+        has_loops: a step calls `control.repeat`.
         differentiable: gradients can pass through a step.
         tolerates_errors: where the user's function raises, a step gets a NaN force.
         weak_order: the power of the step size in the bias on a smooth Gibbs measure, or None if
@@ -44,6 +45,7 @@ class Scheme(abc.ABC):
     projects_state: ClassVar[bool] = True
     uses_region: ClassVar[bool] = True
     has_trajectories: ClassVar[bool] = False
+    has_loops: ClassVar[bool] = False
     differentiable: ClassVar[bool] = True
     tolerates_errors: ClassVar[bool] = False
     weak_order: ClassVar[int | None] = 1
@@ -110,6 +112,10 @@ class Scheme(abc.ABC):
 
     def gradients_per_step(self, constants: tuple[Any, ...]) -> float:
         """About how often a step evaluates the force, which is what a step's cost is judged by."""
+        return 1
+
+    def points_per_chain(self, constants: tuple[Any, ...]) -> int:
+        """At how many points of each chain it may ask for the force at once."""
         return 1
 
     def compared_energy(self, aux: Aux) -> torch.Tensor | None:

@@ -8,12 +8,9 @@ from typing import Any
 
 import torch
 
-from tem_torch._util.isolation import (
-    borrowed_generators,
-    plain_arguments,
-    plain_torch,
-    steady_layers,
-)
+from tem_torch._util.devices import moved_like
+from tem_torch._util.generators import borrowed_generators
+from tem_torch._util.isolation import plain_arguments, plain_torch, steady_layers
 from tem_torch._util.trees import map_tensors
 from tem_torch.diffusion import Geometry, covariance_of, is_diagonal
 from tem_torch.drift import DriftFn
@@ -125,7 +122,8 @@ class BoundKernel:
         aux = self.scheme.init_aux(self.context, x, state.aux, params, self._aux_normals)
         failed_at = None
         if not self.context.can_sync or state.nonfinite.any():
-            failed_at = torch.where(state.nonfinite, SKIPPED, NEVER_FAILED).int()
+            failed_at = x.new_full((len(x),), NEVER_FAILED, dtype=torch.int32)
+            failed_at.masked_fill_(state.nonfinite, SKIPPED)
         return Carry(x, aux, Stats(), failed_at)
 
     def set_time(self, step: int) -> None:
@@ -209,7 +207,9 @@ class BoundKernel:
 
 def _as_tensor(like: torch.Tensor, value: float | torch.Tensor) -> torch.Tensor:
     if isinstance(value, torch.Tensor):
-        return value.to(like.dtype).contiguous().to(like.device, non_blocking=True)
+        return moved_like(value.contiguous(), like)
+    if isinstance(value, int):  # It counts a loop, which the host runs.
+        return torch.full((), value, device="cpu")
     return like.new_full((), value)
 
 

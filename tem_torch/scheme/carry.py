@@ -6,8 +6,8 @@ import operator
 from typing import NamedTuple
 
 import torch
-from torch.utils._pytree import tree_map
 
+from tem_torch._util.trees import map_tensors
 from tem_torch.layout import has_values, select_chains
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.stats import Stats
@@ -65,22 +65,21 @@ def checked_step(
     ):
         return Carry(result.position, result.aux, carry.stats.plus(result.stats), carry.failed_at)
 
-    failed_at, live = carry.failures(), index != SKIPPED
+    failed_at = carry.failures()
+    running = failed_at == NEVER_FAILED
+    running = running & (index != SKIPPED) if isinstance(index, torch.Tensor) else running
     finite = functools.reduce(operator.and_, [each.abs() < math.inf for each in checked])
+    moves = running & finite
 
     def with_failures() -> Carry:
-        fine = (failed_at != NEVER_FAILED) | (index == SKIPPED)
-        failures = torch.where(fine | finite, failed_at, index)
-
-        def chosen(new: torch.Tensor, old: torch.Tensor) -> torch.Tensor:
-            return select_chains((failures == NEVER_FAILED) & live, new, old)
-
-        position, aux = tree_map(chosen, result[:2], carry[:2])
+        failures = torch.where(running ^ moves, index, failed_at)
+        chosen = functools.partial(select_chains, moves)
+        position, aux = map_tensors(chosen, (result.position, result.aux), carry[:2])
         stats = result.stats.map(lambda count: chosen(count, count.new_zeros(())))
         return Carry(position, aux, stats, failures)
 
     step = context.control.rarely(
-        lambda: ~(finite & (failed_at == NEVER_FAILED) & live),
+        lambda: ~moves,
         lambda: Carry(*result[:3], failed_at),
         with_failures,
     )

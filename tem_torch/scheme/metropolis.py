@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_map
 
+from tem_torch._util.trees import map_tensors
 from tem_torch.drift import Force
 from tem_torch.layout import select_chains
 from tem_torch.scheme.base import Scheme
@@ -34,7 +34,7 @@ def accept_or_reject(
 ) -> tuple[torch.Tensor, Any]:
     """Which chains accept, and the tensors of `proposed` or `current` for each. NaN rejects."""
     accepted = log_uniform < log_ratio
-    return accepted, tree_map(functools.partial(select_chains, accepted), proposed, current)
+    return accepted, map_tensors(functools.partial(select_chains, accepted), proposed, current)
 
 
 @dataclass(frozen=True)

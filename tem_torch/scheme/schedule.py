@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from tem_torch._util.checks import positive_number, real_number, real_tensor
+from tem_torch._util.devices import moved_to
 from tem_torch.scheme.step import StepParams
 from tem_torch.truncation.growth import GrowthBound
 from tem_torch.truncation.regions import Region
@@ -90,7 +91,7 @@ class Schedule:
         sizes = [step_size_at(self.step_size, step) for step in steps]
         largest = torch.finfo(self.dtype).max
         radii = [min(self._radius_at(size), largest) for size in sizes]
-        temperatures = [self._temperature_at(step) for step in steps]
+        temperatures = [self.temperature_at(step) for step in steps]
         times = [self.clock.time_at(step) if self.clock else 0.0 for step in steps]
         size, radius, time = torch.tensor([sizes, radii, times], dtype=torch.float64, device="cpu")
         if all(isinstance(each, float) for each in temperatures):
@@ -101,9 +102,9 @@ class Schedule:
             temperature = torch.stack([(ones * each)[self.rows, None] for each in temperatures])
             noise_scale = (2 * temperature * size[:, None, None]).sqrt()
         columns = size, temperature, noise_scale, radius, time
-        return StepParams(
-            *(column.to(self.dtype).to(self.device, non_blocking=True) for column in columns)
-        )
+        if temperature.ndim == 1:  # One copy serves all.
+            return StepParams(*moved_to(torch.stack(columns).to(self.dtype), self.device))
+        return StepParams(*(moved_to(column.to(self.dtype), self.device) for column in columns))
 
     def params_at(self, step: int) -> StepParams:
         if self._fixed and self._fixed[0] == self.rows:
@@ -118,7 +119,7 @@ class Schedule:
             return math.inf
         return self.region.radius_at(step_size)
 
-    def _temperature_at(self, step: int) -> float | torch.Tensor:
+    def temperature_at(self, step: int) -> float | torch.Tensor:
         value = self.temperature
         if callable(value):
             name = f"temperature({step})"

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from tem_torch._util.checks import real_tensor
+from tem_torch._util.devices import moved_like
 from tem_torch.diffusion import checked_covariance
 from tem_torch.targets.base import GibbsTarget
 
@@ -44,14 +45,15 @@ class GaussianMixture(GibbsTarget):
         energies = self._energies(x)
         if len(self.means) == 1:
             return energies[..., 0]
-        return -(self.weights.log().to(x) - energies).logsumexp(-1)
+        return -(moved_like(self.weights.log(), x) - energies).logsumexp(-1)
 
     def responsibilities(self, x: torch.Tensor) -> torch.Tensor:
         """The chance that each point came from each component. Their means are the `weights`."""
-        return (self.weights.log().to(x) - self._energies(x)).softmax(-1)
+        return (moved_like(self.weights.log(), x) - self._energies(x)).softmax(-1)
 
     def _energies(self, x: torch.Tensor) -> torch.Tensor:
-        offset, precision = self._checked(x)[..., None, :] - self.means.to(x), self._precision.to(x)
+        offset = self._checked(x)[..., None, :] - moved_like(self.means, x)
+        precision = moved_like(self._precision, x)
         pulled = offset @ precision if precision.ndim == 2 else offset * precision
         return (offset * pulled).sum(-1) / 2
 

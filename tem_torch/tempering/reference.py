@@ -8,6 +8,7 @@ import torch
 from torch.distributions import Distribution
 from torch.special import ndtr, ndtri
 
+from tem_torch._util.devices import moved_like
 from tem_torch.drift import DriftFn, GradientDrift
 from tem_torch.layout import Layout, Position, describe_shape
 from tem_torch.truncation.periods import Periods
@@ -105,7 +106,7 @@ class WideGaussian(Reference):
         log_volume = volumes.where(~self.wraps, self.high - self.low).log().sum()
         precision = self.scale.square().reciprocal().masked_fill(self.wraps, 0)
         tensors = self.center, precision, log_volume, self.low, self.high
-        args = tuple(each.to(like.dtype).to(like.device, non_blocking=True) for each in tensors)
+        args = tuple(moved_like(each, like) for each in tensors)
         source = GradientDrift(_cut_energy if self.bounded else _energy, _gradient)
         return DriftFn(source, Layout.of(like), like.dtype, args=args, needs_energy=True)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from tem_torch._util.devices import is_device_failure, product
 from tem_torch._util.trees import map_tensors
 from tem_torch.diffusion import Geometry
 from tem_torch.drift import UNDEFINED, DriftFn, Force
@@ -138,7 +139,7 @@ def _scaled(scales: torch.Tensor, rows: torch.Tensor, transposed: bool = False) 
     """Each rung's map, (rungs, d) or (rungs, d, d), applied to its rows of (chains, rungs, d)."""
     if scales.ndim == 2:
         return rows * scales
-    return (rows.transpose(0, 1) @ (scales if transposed else scales.mT)).transpose(0, 1)
+    return product(rows.transpose(0, 1), scales if transposed else scales.mT).transpose(0, 1)
 
 
 class _OverRungs(Control):
@@ -206,7 +207,7 @@ class OnEachRung:
     def _attempt(self, x: torch.Tensor) -> Force | None:
         try:
             return self._drift_fn(x)
-        except torch.OutOfMemoryError:
-            raise
-        except UNDEFINED:
+        except UNDEFINED as error:
+            if is_device_failure(error):
+                raise
             return None

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from tem_torch._util.devices import summing_dtype
 from tem_torch._util.trees import map_tensors
 from tem_torch.drift import DriftFn, Force
-from tem_torch.layout import summing_dtype
 from tem_torch.noise import MOST_SUBSTEPS, Stream
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.metropolis import NORMALS_PER_UNIFORM, AdjustedScheme, log_uniform_of
@@ -69,7 +69,7 @@ class TemperedScheme(Scheme):
     mover: AdjustedScheme
     finisher: Scheme | None = None
 
-    needs_potential = needs_energy = needs_noise = tolerates_errors = True
+    needs_potential = needs_energy = needs_noise = tolerates_errors = has_loops = True
     differentiable = False
     weak_order = None
 
@@ -179,6 +179,9 @@ class TemperedScheme(Scheme):
         ladder = LadderConstants(*constants)
         per_sweep = 1 + ladder.moves * self.mover.gradients_per_step(ladder.mover)
         return float(ladder.sweeps * per_sweep * len(ladder.betas))
+
+    def points_per_chain(self, constants: tuple[Any, ...]) -> int:
+        return len(LadderConstants(*constants).betas)
 
     def euler_step(self, step_size: float) -> float:
         return (self.finisher or self.mover).euler_step(step_size)

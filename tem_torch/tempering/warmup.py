@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import torch
 
-from tem_torch._util.isolation import seeded_generators
+from tem_torch._util.generators import seeded_generators
 from tem_torch._util.memory import require_room
 from tem_torch.adaptation.acceptance import step_correction
 from tem_torch.adaptation.audit import audit

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from tem_torch._util.internals import copy_all
 from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch._util.keywords import with_keyword_advice
 from tem_torch._util.versions import Format
@@ -109,7 +110,7 @@ class LangevinOptimizer(Optimizer):
                     moves.append((group, weights, next_weights(group, index, weights, self.state)))
         with torch.no_grad():
             for group, weights, move in moves:
-                torch._foreach_copy_(weights, _split(move.position, weights))
+                copy_all(weights, _split(move.position, weights))
                 for key, values in move.carried.items():
                     for weight, part in zip(weights, _split(values, weights), strict=True):
                         self.state[weight][key] = part

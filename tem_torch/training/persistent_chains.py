@@ -11,7 +11,8 @@ from torch import nn
 from torch.distributions import Distribution
 
 from tem_torch._util.checks import real_number, whole_number
-from tem_torch._util.isolation import plain_torch, seeded_generators, untraced
+from tem_torch._util.generators import seeded_generators
+from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch._util.memory import require_room
 from tem_torch._util.versions import Format
 from tem_torch.adaptation.region.choose import with_region

@@ -11,8 +11,9 @@ from typing import Any
 import torch
 
 from tem_torch._util.checks import real_number, real_tensor
+from tem_torch._util.devices import moved_like
 from tem_torch.diffusion import check_dimension, inverse
-from tem_torch.layout import Layout, Position, has_values, map_position, tensors_of
+from tem_torch.layout import Layout, Position, map_position, tensors_of
 from tem_torch.truncation.periods import Periods
 from tem_torch.truncation.projections import (
     BallProjection,
@@ -100,10 +101,11 @@ def _check_order(low: torch.Tensor, high: torch.Tensor) -> None:
 
 
 def _walls(region: "Box | WhitenedRegion", layout: Layout, like: torch.Tensor) -> BoxProjection:
-    low, high = _flat("low", region.low, layout, like), _flat("high", region.high, layout, like)
-    if isinstance(region.low, Mapping | torch.Tensor) and has_values(like):
+    host = torch.empty(0, dtype=like.dtype, device="cpu")
+    low, high = _flat("low", region.low, layout, host), _flat("high", region.high, layout, host)
+    if isinstance(region.low, Mapping | torch.Tensor):
         _check_order(low, high)
-    return BoxProjection(low, high)
+    return BoxProjection(moved_like(low, like), moved_like(high, like))
 
 
 def _set_walls(region: "Box | WhitenedRegion") -> None:
@@ -186,7 +188,7 @@ class Box(Region):
         wraps = layout.per_coordinate("periodic", flags, host).expand(layout.size) != 0
         bounds = torch.stack([each.where(wraps, 0) for each in _walls(self, layout, host)])
         _require_finite_periods(bounds)
-        return Periods(*bounds.to(like.device, non_blocking=True))
+        return Periods(*moved_like(bounds, like))
 
 
 def _checked_flags(name: str, value: Any) -> Any:
@@ -243,7 +245,8 @@ class WhitenedRegion(Region):
         noise_factor = whiten = None
         if self.scale is not None:
             check_dimension("scale", self.scale, layout.size)
-            noise_factor, whiten = self.scale.contiguous().to(like), inverse(self.scale).to(like)
+            noise_factor = moved_like(self.scale.contiguous(), like)
+            whiten = moved_like(inverse(self.scale), like)
         center = self._center(layout, like)
         in_ball = (_flat("in_ball", self.in_ball, layout, like) != 0).to(like)
         return WhitenedProjection(center, noise_factor, whiten, _walls(self, layout, like), in_ball)
@@ -264,5 +267,4 @@ class RowwiseRegion(WhitenedRegion):
                 f"This region was chosen for {len(self.center)} chains that each had a target of "
                 f'their own, but the batch has shape {tuple(like.shape)}. Use truncation="auto".'
             )
-        center: torch.Tensor = self.center.to(like)
-        return center
+        return moved_like(self.center, like)

@@ -44,7 +44,8 @@ def with_region(
     if settings.truncation != "auto" or settings.is_tempered:  # A ladder's warm-up chooses its own.
         return state
     step_size, scheme = largest_step_size(settings.step_size_in(state), steps), settings.scheme
-    if not step_size or (state.region is not None and step_size <= state.region_step):
+    suits = step_size <= state.region_step or not scheme.uses_region
+    if not step_size or (state.region is not None and suits):
         return state
     layout, pilot = drift_fn.layout, Pilot(settings, state, Backend(drift_fn))
     x = layout.flatten(state.position)

@@ -11,9 +11,10 @@ from typing import Any
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from tem_torch._util.isolation import borrowed_generators, uncompiled
+from tem_torch._util.generators import borrowed_generators
+from tem_torch._util.internals import DispatchMode
+from tem_torch._util.isolation import uncompiled
 from tem_torch.backends.capture.graph import (
     Graph,
     NotCompilable,
@@ -39,13 +40,13 @@ _DISTRIBUTIONS = ("torch.distributions.", "pyro.distributions.")
 _INDEXING = {"index", "index_put", "_index_put_impl"}
 
 
-class Recorder(Tape, TorchDispatchMode):
+class Recorder(Tape, DispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # Or torch would import its compiler, which takes seconds.
 
     def __init__(self) -> None:
-        TorchDispatchMode.__init__(self)
+        DispatchMode.__init__(self)
         Tape.__init__(self)
         self.refusal: NotCompilable | None = None
         self._cleanup = contextlib.ExitStack()

@@ -5,11 +5,13 @@ from collections.abc import Hashable, Sequence
 import torch
 
 from tem_torch._util.isolation import plain_tensors
-from tem_torch.backends.capture import Captured
+from tem_torch._util.trees import map_tensors
+from tem_torch.backends.capture import Captured, capture_drift
 from tem_torch.backends.capture.graph import Number
 from tem_torch.backends.capture.operations import traits_of
 from tem_torch.backends.capture.replay import pruned, replay, replay_for_each
 from tem_torch.drift import Force
+from tem_torch.scheme.bound import BoundKernel
 
 _ARITHMETIC = ("add", "sub", "rsub", "mul", "div")
 
@@ -20,7 +22,6 @@ class ReplayedDrift:
     def __init__(self, captured: Captured) -> None:
         self._of_one_chain, self._recording = captured.of_one_chain, captured.recording
         self.graph, numbers = pruned(captured.recording.graph), captured.recording.numbers
-        self.timed = captured.time is not None
         self._lifted = {
             operand.slot: results[0].view.dtype
             for operation, args, _, results in self.graph.instructions
@@ -46,3 +47,36 @@ class ReplayedDrift:
         else:
             drift, *energy = replay(self.graph, [x.contiguous(), *time], inputs, numbers)
         return Force(drift, energy[0] if energy else None)
+
+
+class Drifts:
+    """All that a step evaluates: the target on the chains and, with a ladder, on its rungs too."""
+
+    def __init__(self, bound: BoundKernel, captured: Captured) -> None:
+        self.timed, self._replayed = (
+            captured.time is not None,
+            {("target", 2): ReplayedDrift(captured)},
+        )
+        if bound.reference:
+            points = bound.start.repeat_interleave(
+                bound.scheme.points_per_chain(bound.constants), 0
+            )
+            for name, drift_fn in ("target", bound.drift_fn), ("reference", bound.reference):
+                self._replayed[name, 3] = ReplayedDrift(capture_drift(drift_fn, points))
+        self.inputs = [each.inputs for each in self._replayed.values()]
+        self.key: Hashable = tuple(each.key for each in self._replayed.values())
+        self.operations = len(self._replayed["target", 2].graph.instructions)
+
+    def force(
+        self,
+        name: str,
+        x: torch.Tensor,
+        inputs: Sequence[Sequence[torch.Tensor]],
+        *time: torch.Tensor,
+    ) -> Force:
+        own = inputs[list(self._replayed).index((name, x.ndim))]
+        force = self._replayed[name, x.ndim](x.flatten(0, -2), own, *time)
+        shaped: Force = map_tensors(
+            lambda each: each.reshape(*x.shape[:-1], *each.shape[1:]), force
+        )
+        return shaped

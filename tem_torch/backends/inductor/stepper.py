@@ -4,20 +4,19 @@ Step `k` always runs in slot `k mod block` of the same machine code, and slots o
 masked. That keeps draws equal bit for bit across thinning and resumption, with one compilation.
 """
 
-import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
-from torch.fx.experimental.proxy_tensor import make_fx
-from torch.utils._pytree import tree_map
 
-from tem_torch._util.trees import tensors_in, with_tensors
+from tem_torch._util.devices import moved_to
+from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture import Captured
-from tem_torch.backends.inductor.blocks import BlockInputs, compile_graph, compiled_block
-from tem_torch.backends.inductor.drift import ReplayedDrift
+from tem_torch.backends.inductor.blocks import BlockInputs, compiled_block
+from tem_torch.backends.inductor.drift import Drifts
+from tem_torch.backends.inductor.graphs import Replayed
 from tem_torch.backends.stepper import Kept, Watch, steps_of_noise
-from tem_torch.noise import NoiseSource, portable
+from tem_torch.noise import NoiseSource, device
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import SKIPPED, Carry
 
@@ -33,50 +32,48 @@ def _block_length(elements: int, operations: int) -> int:
 
 class InductorStepper:
     def __init__(self, bound: BoundKernel, watch: Watch, captured: Captured, carry: Carry) -> None:
-        self.bound, self.watch, drift_fn = bound, watch, ReplayedDrift(captured)
-        chains, size = bound.start.shape
-        self.block = _block_length(chains * size, len(drift_fn.graph.instructions))
+        self.bound, self.watch, drifts = bound, watch, Drifts(bound, captured)
+        x = bound.start
+        self.block = 1 if bound.scheme.has_loops else _block_length(x.numel(), drifts.operations)
         self.chunk = max(self.block, steps_of_noise(bound))
-        noise = bound.stream
-        self._generate: Callable[..., torch.Tensor] = portable.normals
-        if noise.device.type != "cpu":
-            shape = self.chunk, chains, (noise.width + 1) // 2
-            self._generate = compiled_normals(*shape, noise.dtype, noise.device)
+        device.generate.fuse_now()
         schedule, context = bound.schedule, bound.context
         self._fixed_params = schedule.params([0] * self.block) if schedule.constant else None
 
         first = range(bound.state.step, bound.state.step + 1)
-        parts = *context.fixed, drift_fn.inputs
+        parts = *context.fixed, drifts.inputs
         example = BlockInputs(
             self._complete(carry), next(iter(self._inputs(first, bound.stream))), parts
         )
-        self._start, self._parts = example[0], tensors_in(parts)
-        self._call = compiled_block(bound.scheme, drift_fn, example)
+        self._start = example.carry
+        block = compiled_block(bound.scheme, drifts, example)
+        self._call = Replayed(block, tensors_in(parts), on_cuda=x.device.type == "cuda")
 
     def begin(self) -> Carry:
         return self._start
 
     def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
         flat: Sequence[torch.Tensor] = tensors_in(carry)
-        call, parts, block, width, kept = self._call, self._parts, self.block, len(flat), []
+        call, block, width, kept = self._call, self.block, len(flat), []
         wanted = iter(keep)
         next_kept, first = next(wanted, None), steps.start - steps.start % block
         for inputs in self._inputs(steps, self.bound.noise):
-            outputs = call(*flat, *inputs, *parts)
+            outputs = call(*flat, *inputs)
             flat = outputs[:width]
             while next_kept is not None and next_kept < first + block:
                 slot = next_kept - first
                 position = flat[0] if slot == block - 1 else outputs[width + slot]
-                kept.append([position])
+                kept.append([position.clone() if call.is_captured else position])
                 next_kept = next(wanted, None)
             first += block
+        flat = [each.clone() for each in flat] if call.is_captured else flat
         return with_tensors(carry, flat), self.watch.kept(kept)
 
     def _inputs(self, steps: range, noise: NoiseSource) -> Iterable[tuple[torch.Tensor, ...]]:
-        """For each block that meets `steps`, the fields of `StepInputs` with a row a slot."""
+        """For each block that meets `steps`, the `steps` of its `BlockInputs`."""
         bound, block = self.bound, self.block
         slots = range(steps.start - steps.start % block, steps.stop + -steps.stop % block)
-        normals = noise.draw(slots.start, len(slots), generate=self._generate)
+        normals = _with_padded_rows(noise.draw(slots.start, len(slots)))
         offset = bound.state.step
         index = torch.arange(
             slots.start - offset, slots.stop - offset, dtype=torch.int32, device=normals.device
@@ -84,33 +81,30 @@ class InductorStepper:
         if slots != steps:
             index[: steps.start - slots.start] = index[steps.stop - slots.start :] = SKIPPED
 
+        address = torch.tensor(bound.stream.address(0), device="cpu").repeat(len(slots), 1)
+        address[:, 2] = torch.arange(slots.start, slots.stop, device="cpu")
+
         def by_block(rows: torch.Tensor) -> tuple[torch.Tensor, ...]:
             return rows.view(-1, block, *rows.shape[1:]).unbind()
 
+        rows = normals, moved_to(address, normals.device), index
         columns: list[Iterable[torch.Tensor]]
         if self._fixed_params:
             columns = [itertools.repeat(column) for column in self._fixed_params]
         else:  # A schedule need not be defined outside the run.
             clamped = [min(max(slot, steps.start), steps.stop - 1) for slot in slots]
             columns = [by_block(column) for column in bound.schedule.params(clamped)]
-        return zip(*columns, by_block(normals), by_block(index), strict=False)
+        return zip(*columns, *map(by_block, rows), strict=False)
 
     def _complete(self, carry: Carry) -> Carry:
         """`carry` with every tensor that a block returns, laid out as a block returns it."""
-        position, aux = tree_map(torch.Tensor.contiguous, (carry.position, carry.aux))
+        position, aux = map_tensors(torch.Tensor.contiguous, (carry.position, carry.aux))
         return Carry(position, aux, self.bound.zero_stats(), carry.failures())
 
 
-@functools.lru_cache(maxsize=16)
-def compiled_normals(
-    chunk: int, chains: int, pairs: int, dtype: torch.dtype, device: torch.device
-) -> Callable[..., torch.Tensor]:
-    """`portable.normals` for up to `chunk` steps, as one fused kernel."""
-    address = torch.zeros(5, dtype=torch.int64, device=device)
-    trace = make_fx(
-        lambda address: [portable.normals(address, chunk, chains, pairs, dtype)],
-        tracing_mode="fake",
-    )
-    # Each round of the cipher reads its words three times, so inlining many takes minutes.
-    generate = compile_graph(trace(address), [address], realize_opcount_threshold=12)
-    return lambda address, steps, *_fixed: generate(address)[0][:steps]
+def _with_padded_rows(normals: torch.Tensor) -> torch.Tensor:
+    """Compiled code is tied to the strides of the stream's own draws, which come in pairs."""
+    width = normals.shape[-1]
+    if normals.stride(1) == width + width % 2 and normals.stride(2) == 1:
+        return normals
+    return torch.nn.functional.pad(normals, (0, width % 2)).contiguous()[..., :width]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from tem_torch._util.devices import exact_products
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture.record import Recorder
 from tem_torch.backends.native.arrays import Array, apply
@@ -127,7 +128,8 @@ def compile_step(form: StepForm) -> Compiled:
         inputs = given[2]._replace(substep_noise=substep_noise)
         return tensors_in(checked_step(form.scheme, context, carry, inputs, given[3]))
 
-    recording = recorder.record(step, tensors_in(given))
+    with exact_products():
+        recording = recorder.record(step, tensors_in(given))
     first, constants = _loaded("carry", form.carry), _loaded("fixed", form.fixed)
     number, *current = control.arguments([Kind((), torch.int64), *first])
     inputs = [

@@ -1,0 +1,72 @@
+"""The private names of torch that `import tem_torch` needs, each with a way to do without it.
+
+Inductor's are imported with that backend, and a failure there means eager steps.
+"""
+
+import importlib
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+
+def _found(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(module), name, None)
+    except ImportError:
+        return None
+
+
+_run_backward = _found("torch.autograd.graph", "_engine_run_backward")
+_disable_dynamo = _found("torch._compile", "_disable_dynamo")
+_FakeTensor = _found("torch._subclasses", "FakeTensor")
+_foreach_copy = _found("torch", "_foreach_copy_")
+_use_count = _found("torch._C", "_storage_Use_Count")
+
+
+class _NoDispatchMode:
+    def __enter__(self) -> None:
+        raise RuntimeError("this release of torch has no TorchDispatchMode to record with")
+
+    def __exit__(self, *_error: Any) -> None:
+        pass
+
+
+if TYPE_CHECKING:
+    from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
+else:
+    DispatchMode = _found("torch.utils._python_dispatch", "TorchDispatchMode") or _NoDispatchMode
+
+__all__ = ["DispatchMode"]
+
+
+def unchecked_grad(output: torch.Tensor, x: torch.Tensor, weights: torch.Tensor) -> Any:
+    """`torch.autograd.grad` without its checks, which a small network would notice."""
+    if _run_backward is None:
+        return torch.autograd.grad(output, x, weights, allow_unused=True)[0]
+    return _run_backward((output,), (weights,), False, False, (x,), True, accumulate_grad=False)[0]
+
+
+def hidden_from_dynamo(function: Callable[..., Any]) -> Any:
+    """Unlike `torch.compiler.disable`, this imports the compiler only when it is called."""
+    if _disable_dynamo is None:
+        return lambda *args, **kwargs: torch.compiler.disable(function)(*args, **kwargs)
+    return _disable_dynamo(function)
+
+
+def is_fake(tensor: torch.Tensor) -> bool:
+    return _FakeTensor is not None and isinstance(tensor, _FakeTensor)
+
+
+def copy_all(targets: Sequence[torch.Tensor], sources: Sequence[torch.Tensor]) -> None:
+    """In one launch."""
+    if _foreach_copy is not None:
+        _foreach_copy(targets, sources)
+        return
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
+
+def is_unused(storage: torch.UntypedStorage) -> bool:
+    """Whether it is known that no tensor refers to it."""
+    return _use_count is not None and _use_count(storage._cdata) == 1

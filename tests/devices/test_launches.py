@@ -1,0 +1,71 @@
+"""How many launches and waits each path takes. These are counts, and do not depend on a clock."""
+
+import pytest
+import torch
+
+import tem_torch as tt
+from tem_torch.backends import costs
+from tem_torch.noise import Noise, device
+
+from helpers import assert_identical, quartic
+
+pytestmark = pytest.mark.pretend_gpu
+STEPS = 100
+
+
+def test_a_single_step(gpu):
+    kernel = tt.TEM(quartic, step_size=0.05)
+    state, _ = kernel.step(kernel.init(torch.zeros(64, 4, device=gpu.device), seed=0))
+    gpu.reset()
+    for _ in range(3 * STEPS):
+        state, _ = kernel.step(state)
+    assert gpu.launches <= 60 * 3 * STEPS
+    assert gpu.waits.total() == 3 * STEPS
+
+
+@pytest.mark.parametrize(("tensors", "most"), [(1, 20), (40, 22)])
+def test_the_optimizer(gpu, tensors, most):
+    weights = [torch.nn.Parameter(torch.zeros(8, 3, device=gpu.device)) for _ in range(tensors)]
+    for weight in weights:
+        weight.grad = torch.ones_like(weight)
+    optimizer = tt.LangevinOptimizer(weights, 0.01, num_data=1, seed=0)
+    gpu.reset()
+    for _ in range(STEPS):
+        optimizer.step()
+    assert gpu.launches <= most * STEPS
+    assert gpu.waits.total() == STEPS
+
+
+@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALA, pytest.param(tt.MALT, marks=pytest.mark.slow)])
+def test_warm_up_waits_once_in_ten_steps(gpu, Kernel):
+    run = tt.sample(Kernel(quartic), torch.zeros(64, 4, device=gpu.device), seed=0)
+    assert gpu.waits.total() <= run.report.warmup_steps / 10
+
+
+@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALT])
+def test_a_run_waits_once_in_256_steps(gpu, Kernel):
+    kernel, waits = Kernel(quartic, step_size=0.05, truncation=tt.Box(-9, 9)), []
+    for steps in 1, 257:
+        gpu.reset()
+        tt.sample(kernel, torch.zeros(4, 2, device=gpu.device), thin=steps, seed=0)
+        waits.append(gpu.waits.total())
+    assert 1 <= waits[1] - waits[0] <= 2
+
+
+def test_noise_that_is_drawn_ahead_is_the_stream_in_bounded_memory(gpu, monkeypatch):
+    monkeypatch.setattr(device, "_NORMALS_HELD", 5000)
+    for seed, step in [(0, 0), (0, 1), (1, 1), (0, 255), (0, 256), (0, 7), (2, 0), (3, 2**33)]:
+        noise = Noise(seed, 3, 3, torch.float32, gpu.device)
+        whole = device.generate(torch.tensor(noise.address(step)), 2, 3, 2, dtype=torch.float32)
+        assert_identical(noise.draw(step, 2).cpu(), whole[..., :3])
+        assert sum(held.numel() for _, held in device._ahead.values()) <= 5000
+
+
+def test_a_small_state_on_a_gpu_is_priced_by_its_launches():
+    on_gpu, on_cpu = (costs.least_step_cost(torch.device(each), 64) for each in ("cuda", "cpu"))
+    assert on_gpu == costs.least_step_cost(torch.device("cuda"), 2**16) > 5 * on_cpu
+    job = costs.Costs(20_000 * on_gpu, float("inf"), 0, 0)
+    assert costs.compilers_for(job, 1, insists=False, is_model=False) == ["inductor"]
+    call = job._replace(eager=100 * on_gpu)
+    assert costs.compilers_for(call, 1, insists=False, is_model=False) == []
+    assert costs.compilers_for(call, 1000, insists=False, is_model=False) == ["inductor"]
