@@ -7,7 +7,7 @@ READY := .venv/.ready
 TRITON_TORCH := torch==2.14.1
 OLDEST_TORCH := torch==2.6.0
 # What depends on torch's private names, or on how its operations behave.
-VERSION_TESTS := tests/integration/test_versions.py
+VERSION_TESTS := -m '' tests/integration/test_versions.py
 
 .PHONY: setup demo docs test test-slow test-triton test-versions lint bench
 
@@ -64,5 +64,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/wasserstein.py --device $(DEVICE)
 	$(BIN)/python benchmarks/pyro_posteriors.py
 	$(BIN)/python benchmarks/nuts.py
+	$(BIN)/python benchmarks/tempering.py
+	$(BIN)/python benchmarks/launches.py
 	$(BIN)/python benchmarks/false_alarms.py
 	$(BIN)/python benchmarks/right_or_warned.py

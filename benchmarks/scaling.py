@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 from contestants import plain_loop
-from timing import parser, print_table, seconds
+from timing import median_ratio, parser, print_table, seconds
 from workloads import Workload
 
 import tem_torch as tt
@@ -74,7 +74,7 @@ def measure(chains, size, steps, mode, what, device):
 
     run(x0[:2, :2] if mode == "with warm-up" else x0, 1)
     if what == "time":
-        return statistics.median(seconds(run) for _ in range(3))
+        return seconds(run)
     point = x0.detach().requires_grad_()
     own = peak_bytes(lambda: torch.autograd.grad(energy(point).sum(), point), device)
     return (peak_bytes(run, device) - own - x0.nbytes) / x0.nbytes
@@ -96,8 +96,10 @@ def main():
     for grown, cases in PAIRS.items():
         rows.append([grown, "{:,} × {:,}, {:,} steps".format(*cases[1])])
         for mode, variables in TIMED.values():
-            small, large = (apart(*case, mode, "time", **variables) for case in cases)
-            rows[-1].append(f"{large / small:.1f}× ({large:.1f} s)")
+            # The two cases take turns, so that a slow spell of the machine hits both.
+            rounds = [[apart(*case, mode, "time", **variables) for case in cases] for _ in range(3)]
+            small, large = zip(*rounds, strict=True)
+            rows[-1].append(f"{median_ratio(large, small):.1f}× ({statistics.median(large):.1f} s)")
     print_table(["Ten times the", "Larger case", *TIMED], rows)
     rows = [
         [f"{case[0]:,} × {case[1]:,}", *(f"{apart(*case, mode, 'memory'):.1f}×" for mode in MODES)]

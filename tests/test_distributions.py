@@ -213,14 +213,6 @@ def test_a_gradient_that_would_be_missing_is_an_error():
         adjusted.rsample()
 
 
-def test_it_stays_on_the_device_of_init():
-    mean = torch.zeros(2, device="meta", requires_grad=True)
-    init = Independent(Normal(mean, 1.0, validate_args=False), 1)
-    law = tt.LangevinDistribution(tt.TEM(quartic, step_size=0.1, truncation=tt.Ball(3)), init, 33)
-    law.rsample((4,)).sum().backward()
-    assert (law.sample().is_meta, mean.grad.is_meta) == (True, True)
-
-
 def test_bad_input():
     kernel, init = tt.TEM(quadratic, step_size=0.1), normal(torch.zeros(3, 2))
     with pytest.raises(TypeError, match="init must be a torch distribution"):

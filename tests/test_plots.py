@@ -105,3 +105,13 @@ def test_the_quick_reproduction_makes_every_figure(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "Euler: diverges" in printed
     assert "from 0, TEM, ball of radius 15: 0.2250 ± 0.0000, with a warning" in printed
+
+
+def test_the_ladder():
+    target = tt.targets.GaussianMixture([[-9.0], [9.0]])
+    run = tt.sample(tt.ParallelTempering(tt.MALA(target)), target.start(16), 20, seed=0)
+    (line,) = tt.plots.ladder(run).lines
+    assert line.get_xdata().tolist() == run.report.betas.tolist()
+    assert line.get_ydata()[[0, -1]].tolist() == pytest.approx([0, run.report.barrier])
+    with pytest.raises(TypeError, match="ParallelTempering"):
+        tt.plots.ladder(run.samples)

@@ -82,3 +82,26 @@ def test_exact_sampling_gives_the_lattices_stated_variance():
 def test_a_batch_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"\(chains, \*\(10,\)\), got \(4, 3\)"):
         tt.targets.DoubleWell(10)(torch.zeros(4, 3))
+
+
+def test_the_many_welled_targets_have_their_published_values():
+    wells, surface = tt.targets.ManyWell(), tt.targets.MuellerBrown()
+    assert (wells.weight, wells.log_normalizer) == pytest.approx((0.844307, 164.695675), abs=1e-5)
+    assert (wells.variance + wells.mean**2)[:2].tolist() == pytest.approx([2.959806, 1])
+    assert wells(torch.tensor([[1.0, 2.0]]).repeat(1, 16)).item() == 16 * (1 - 6 - 0.5 + 2)
+    assert surface(torch.tensor([[-0.558, 1.442]])).item() == pytest.approx(-14.67, abs=0.001)
+    found = surface.weight, surface.log_normalizer, surface.mean[1].item()
+    assert found == pytest.approx((0.025582, 11.729591, 1.394512), abs=1e-5)
+
+
+def test_a_mixtures_normalizer_and_responsibilities():
+    target = tt.targets.FortyGaussians()
+    x = target.distribution.sample((4000,))
+    torch.testing.assert_close(-target(x) - target.log_normalizer, target.distribution.log_prob(x))
+    assert (target.responsibilities(x).mean(0) - 1 / 40).abs().max() < 4 * (1 / 40 / 4000) ** 0.5
+
+
+def test_lennard_jones():
+    pair = torch.tensor([[[0.5, 0, 0], [-0.5, 0, 0]]])
+    assert tt.targets.LennardJones(2)(pair).item() == pytest.approx(-2 + 0.25)
+    assert tt.targets.LennardJones().mean_energy == pytest.approx(-43.14 + 1.5)

@@ -72,10 +72,9 @@ def stiffness(
     x, b = _about_chain_means(x), b if settled else _about_chain_means(b)
 
     def along(x: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
-        restoring = (x * b).mean().abs().clamp_min(1.0 if settled or noisy else _LEAST_RESTORING)
-        return b.square().mean() / restoring
+        return torch.stack([b.square().mean(), (x * b).mean().abs()])
 
-    estimates = [along(x, b)]
+    moments = [along(x, b)]
     # Choosing a direction and measuring it on the same points would overstate the largest.
     axis = 1 if x.shape[1] > 1 else 0
     halves = [
@@ -85,9 +84,12 @@ def stiffness(
     for choose in _stiffest_axis, _main_direction:
         pairs = zip(halves, [choose(b_half) for _, b_half in reversed(halves)], strict=True)
         projected = [(x_half @ unit, b_half @ unit) for (x_half, b_half), unit in pairs]
-        estimates.append(along(*map(torch.cat, zip(*projected, strict=True))))
-    overall, *directed = torch.stack(estimates).tolist()
-    return float(max(overall, *directed)) if math.isfinite(overall) else math.inf
+        moments.append(along(*map(torch.cat, zip(*projected, strict=True))))
+    least = 1.0 if settled or noisy else _LEAST_RESTORING
+    estimates: list[float] = [
+        squared / max(restoring, least) for squared, restoring in torch.stack(moments).tolist()
+    ]
+    return max(estimates) if math.isfinite(estimates[0]) else math.inf
 
 
 def confinement(draws: PilotDraws, geometry: Geometry) -> float:

@@ -5,7 +5,6 @@ import importlib.util
 import threading
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import torch
 
@@ -15,8 +14,10 @@ from tem_torch.noise import portable
 # Small draws are made for many steps at once. One stream holds up to the first of these numbers of
 # normals, or of steps, and all streams together up to the last.
 _NORMALS_AHEAD, _STEPS_AHEAD, _NORMALS_HELD = 2**22, 256, 2**24
-# Compiling the generator takes as long as about this many unfused draws.
-_DRAWS_WORTH_FUSING = 64
+# Compiling takes seconds, and so do this many plain draws. A large one counts as several.
+_DRAWS_WORTH_FUSING, _PAIRS_PER_DRAW = 1000, 2**20
+# Inductor takes equal sizes for one, and tunes for these. Its indices then have 32 bits.
+_EXAMPLE_SHAPE, _MOST_FUSED_PAIRS = (67, 1031, 61), 2**29
 
 
 def has_triton(device: torch.device) -> bool:
@@ -24,10 +25,22 @@ def has_triton(device: torch.device) -> bool:
 
 
 @functools.cache
-def _fused() -> Callable[..., torch.Tensor]:
+def fused(dtype: torch.dtype, device: torch.device) -> Callable[..., torch.Tensor]:
+    """`portable.normals` in a few kernels, for any shape."""
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    from tem_torch._util.inductor import compile_graph
+
+    address = torch.zeros(5, dtype=torch.int64, device=device)
+    examples = [address, _shaped(address, _EXAMPLE_SHAPE, dtype)]
+    graph = make_fx(lambda *given: [portable.normals(*given)], tracing_mode="symbolic")(*examples)
     # Each round of the cipher reads its words three times, so inlining many takes minutes.
-    options: Any = {"realize_opcount_threshold": 12}
-    return torch.compile(portable.pairs_at, dynamic=True, fullgraph=True, options=options)
+    compiled = compile_graph(graph, examples, resizable=[1], realize_opcount_threshold=12)
+    return lambda *given: compiled(*given)[0]
+
+
+def _shaped(address: torch.Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
+    return address.new_empty((), dtype=dtype).expand(shape)
 
 
 class _Generator:
@@ -37,17 +50,19 @@ class _Generator:
         self.draws, self.may_fuse = 0, True
 
     def __call__(self, address: torch.Tensor, *shape: int, dtype: torch.dtype) -> torch.Tensor:
-        self.draws += 1
-        if self.may_fuse and self.draws > _DRAWS_WORTH_FUSING and has_triton(address.device):
+        like = _shaped(address, shape, dtype)
+        self.draws += 1 + like.numel() // _PAIRS_PER_DRAW
+        is_due = self.may_fuse and self.draws > _DRAWS_WORTH_FUSING
+        if is_due and has_triton(address.device) and like.numel() < _MOST_FUSED_PAIRS:
             try:
                 with warnings.catch_warnings():  # They are about the compiler's own internals.
                     warnings.simplefilter("ignore")
-                    return portable.normals(address, *shape, dtype=dtype, pairs_at=_fused())
+                    return fused(dtype, address.device)(address, like)
             except Exception as error:  # Inductor raises many kinds.
                 if is_device_failure(error):
                     raise
                 self.may_fuse = False
-        return portable.normals(address, *shape, dtype=dtype)
+        return portable.normals(address, like)
 
     def fuse_now(self) -> None:
         self.draws = max(self.draws, _DRAWS_WORTH_FUSING)

@@ -1,7 +1,6 @@
 """The noise stream in torch operations, for any device."""
 
 import math
-from collections.abc import Callable
 
 import torch
 
@@ -12,8 +11,8 @@ def _uniform(words: tuple[torch.Tensor, ...], dtype: torch.dtype) -> torch.Tenso
     return uniform([(word.to(torch.int64) & 0xFFFFFFFF).to(dtype) for word in words])
 
 
-def pairs_at(address: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
-    """The normals for the (steps, chains, pairs) that `like` has, with a last axis of 2.
+def normals(address: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+    """(steps, chains, 2·pairs) of them, for a `like` of (steps, chains, pairs), and in its dtype.
 
     `address` is `Noise.address` as a tensor, so that one compiled graph serves every seed and step.
     """
@@ -27,14 +26,4 @@ def pairs_at(address: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
     words = [threefry(*key, *counter) for key in keys]
     u, v = (_uniform(each, dtype) for each in zip(*words, strict=True))
     radius, angle = torch.sqrt(-2 * torch.log(u)), 2 * math.pi * (v - 0.5)
-    return torch.stack([radius * torch.cos(angle), radius * torch.sin(angle)], -1)
-
-
-def normals(
-    address: torch.Tensor,
-    *shape: int,
-    dtype: torch.dtype,
-    pairs_at: Callable[[torch.Tensor, torch.Tensor], torch.Tensor] = pairs_at,
-) -> torch.Tensor:
-    """(steps, chains, 2·pairs) of them, for the `shape` (steps, chains, pairs)."""
-    return pairs_at(address, address.new_empty((), dtype=dtype).expand(shape)).flatten(-2)
+    return torch.stack([radius * torch.cos(angle), radius * torch.sin(angle)], -1).flatten(-2)

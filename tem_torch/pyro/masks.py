@@ -41,7 +41,7 @@ def with_idle_entries(
 class FillMaskedNaNs(Messenger):  # type: ignore[misc]
     """Autograd turns a NaN into a NaN gradient even under a mask, so it is replaced by a datum."""
 
-    def __init__(self, names: set[str]) -> None:
+    def __init__(self, names: frozenset[str]) -> None:
         super().__init__()
         self.names = names
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -26,7 +27,7 @@ from tem_torch.pyro.masks import (
     is_imputed,
     with_idle_entries,
 )
-from tem_torch.pyro.supports import is_angle, transform_for
+from tem_torch.pyro.supports import is_angle, make_wisharts_native, transform_for
 
 Sites = dict[str, torch.Tensor]
 
@@ -84,6 +85,9 @@ class ModelDensity:
     other sites. `init_strategy` is one of Pyro's, or None for uniform unconstrained values.
     """
 
+    # The sites whose data hold NaNs under a mask.
+    _gappy: frozenset[str] = frozenset()
+
     def __init__(self, model: Function, args: Any, kwargs: Any, init_strategy: Any) -> None:
         if not callable(model):
             raise TypeError(f"model must be a Pyro model, got {type(model).__name__}.")
@@ -102,14 +106,13 @@ class ModelDensity:
         self.model = functools.partial(model, *args, **kwargs)
         self.init_strategy = init_strategy
         self._nesting: int | None = None
-        self._gappy: set[str] = set()
         with unvalidated():
             self.example, trace = self._draw_start()
         if not self.example:
             raise ValueError("The model has no continuous latent site, so nothing to sample.")
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
         data = [site for site in sites if site["name"] not in self.example and is_data(site)]
-        self._gappy = {site["name"] for site in data if has_masked_nans(site)}
+        self._gappy = frozenset(site["name"] for site in data if has_masked_nans(site))
         self.angles = [name for name in self.example if is_angle(trace.nodes[name]["fn"])]
         # The model run once, with its data as they were given and any discrete sites drawn.
         self.example_trace = trace
@@ -127,11 +130,13 @@ class ModelDensity:
     def energy(self, point: Sites) -> torch.Tensor:
         trace, log_jacobian = self._run(point)
         enforce_bounds(trace)
+        make_wisharts_native(trace)
         energy: torch.Tensor = -(self._evaluator.log_prob(trace) + log_jacobian)
         return energy
 
     def prior_energy(self, point: Sites) -> torch.Tensor:
         trace, log_jacobian = self._run(point)
+        make_wisharts_native(trace)
         for name, site in trace.nodes.items():
             if site["type"] == "sample" and site["is_observed"] and name not in point:
                 site["mask"] = False
@@ -288,7 +293,9 @@ def is_data(site: Site) -> bool:
 
 def _uniform_start(law: Any, transform: Transform) -> torch.Tensor:
     try:
-        like = law.sample()
+        with warnings.catch_warnings():  # Only its dtype and its device are wanted.
+            warnings.simplefilter("ignore")
+            like = law.sample()
     except NotImplementedError:  # An improper prior.
         like = torch.empty(())
     # An elementwise transform keeps the shape, and asking it would load SymPy, in half a second.

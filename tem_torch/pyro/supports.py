@@ -1,10 +1,20 @@
 """The map from unconstrained space to each latent site's support, and the sites that are angles."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import torch
-from torch.distributions import IndependentTransform, Transform, VonMises, biject_to, constraints
+from torch.distributions import (
+    Independent,
+    IndependentTransform,
+    Transform,
+    VonMises,
+    Wishart,
+    biject_to,
+    constraints,
+)
+from torch.overrides import TorchFunctionMode
 
 _WRAPPERS = ("base_dist", "component_distribution")
 _ANGULAR = ("SineBivariateVonMises", "SineSkewed")
@@ -42,6 +52,39 @@ class _FromCholeskyEntries(Transform):
         return torch.Size([*shape[:-2], self.size * (self.size + 1) // 2])
 
 
+class _WithoutLU(TorchFunctionMode):
+    """A Wishart's density, by Cholesky factors and triangular solves, which native code has."""
+
+    def __init__(self, law: Any) -> None:
+        super().__init__()
+        self.law = law
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.law, name)
+
+    def log_prob(self, value: torch.Tensor) -> Any:
+        with self:
+            return self.law.log_prob(value)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.linalg.slogdet:
+            halves = torch.linalg.cholesky(args[0]).diagonal(0, -2, -1).log().sum(-1)
+            return SimpleNamespace(logabsdet=2 * halves)
+        if func is torch.cholesky_solve and len(args) == 2 and not kwargs:
+            half = torch.linalg.solve_triangular(args[1], args[0], upper=False)
+            return torch.linalg.solve_triangular(args[1].mT, half, upper=True)
+        return func(*args, **(kwargs or {}))
+
+
+def make_wisharts_native(trace: Any) -> None:
+    for site in trace.nodes.values():
+        law = site.get("fn")
+        while isinstance(law, Independent):
+            law = law.base_dist
+        if isinstance(law, Wishart):
+            site["fn"] = _WithoutLU(site["fn"])
+
+
 def transform_for(name: str, law: Any) -> Transform:
     support = innermost = law.support
     while isinstance(innermost, constraints.independent):
@@ -53,8 +96,9 @@ def transform_for(name: str, law: Any) -> Transform:
     except NotImplementedError:
         if "sphere" in str(innermost).lower():
             fix = (
-                f'Wrap the model in poutine.reparam(config={{"{name}": ProjectedNormalReparam()}}),'
-                " from pyro.infer.reparam, or sample a Normal vector and divide it by its norm."
+                "Sample a Normal vector, and divide it by its norm. For a ProjectedNormal, "
+                f'poutine.reparam(model, {{"{name}": ProjectedNormalReparam()}}) does that too, '
+                "but runs chain by chain."
             )
         else:
             fix = "Observe it, or give it a continuous or a finite distribution."

@@ -182,16 +182,18 @@ class OnEachRung:
     """The user's function at (chains, rungs, d) points. It is NaN at those that it refuses."""
 
     def __init__(self, drift_fn: DriftFn) -> None:
-        self._drift_fn, self._fixed_batch = drift_fn, drift_fn.fixed_batch
+        self._drift_fn = drift_fn
+        self._fixed_batch = True if drift_fn.fixed_batch else None
 
     def __call__(self, x: torch.Tensor) -> Force:
         if x.ndim == 2:
             return self._drift_fn.guarded(x)
-        if not self._fixed_batch:
-            if (force := self._attempt(x.flatten(0, 1))) is not None:
-                folded: Force = map_tensors(lambda each: each.unflatten(0, x.shape[:2]), force)
-                return folded
-            # It either refuses some point, or holds the number of chains.
+        if not self._fixed_batch and (force := self._attempt(x.flatten(0, 1))) is not None:
+            self._fixed_batch = False
+            folded: Force = map_tensors(lambda each: each.unflatten(0, x.shape[:2]), force)
+            return folded
+        if self._fixed_batch is None:
+            # In a first call the target's rung is sound, so only its length can be at fault.
             self._fixed_batch = self._attempt(x[:, -1].repeat(2, 1)) is None
         columns = zip(*(self._row_by_row(rung) for rung in x.unbind(1)), strict=True)
         return Force(*(torch.stack(column, 1) for column in columns))

@@ -9,6 +9,7 @@ import torch
 from torch.nn.functional import normalize
 
 from tem_torch._util.checks import positive_number, whole_number
+from tem_torch._util.devices import moved_like
 from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.kernels.tem import TEM
@@ -170,7 +171,7 @@ class _Climb:
 
     def __init__(self, context: StepContext, like: torch.Tensor, radius: float, seed: int) -> None:
         self.context, self.like, self.radius = context, like, radius
-        self.generator = torch.Generator(like.device).manual_seed(seed)
+        self.generator = torch.Generator().manual_seed(seed)
 
     def worst_pair(self, claim: _Claim, rounds: int) -> _Pairs | None:
         """The pair that breaks the claim by the most, if any does."""
@@ -230,7 +231,8 @@ class _Climb:
         return drift
 
     def _normals(self) -> torch.Tensor:
-        return torch.empty_like(self.like).normal_(generator=self.generator)
+        drawn = torch.empty_like(self.like, device="cpu").normal_(generator=self.generator)
+        return moved_like(drawn, self.like)
 
     def _directions(self) -> torch.Tensor:
         """Unit rows, from dense to nearly along one axis."""
@@ -241,5 +243,6 @@ class _Climb:
 
     def _lengths(self, low: float, high: float) -> torch.Tensor:
         """A column, uniform in its logarithm."""
-        column = torch.empty_like(self.like[:, :1])
-        return column.uniform_(math.log(low), math.log(high), generator=self.generator).exp()
+        column = torch.empty_like(self.like[:, :1], device="cpu")
+        column.uniform_(math.log(low), math.log(high), generator=self.generator)
+        return moved_like(column.exp(), self.like)

@@ -10,7 +10,7 @@ import torch
 from tem_torch.diffusion import Geometry
 from tem_torch.drift import Force
 from tem_torch.errors import DivergenceError
-from tem_torch.layout import Layout
+from tem_torch.layout import Layout, has_values
 from tem_torch.noise import Noise
 from tem_torch.scheme.euler import euler_move
 from tem_torch.scheme.schedule import Schedule
@@ -73,7 +73,7 @@ def next_weights(
             context, x, torch.addcmul(glide, params.noise_scale, noise), move.position
         )
     # How far the region pushed the weights back, which is not finite if the step failed.
-    depth = 0.0 if move.stats.depth is None else move.stats.depth.item()
+    depth = 0.0 if move.stats.depth is None or not has_values(x) else move.stats.depth.item()
     if not math.isfinite(depth) or (SQUARES in new and new[SQUARES].max().isinf()):
         cause = "update overflowed" if gradient.isfinite().all() else "gradient is not finite"
         raise DivergenceError(

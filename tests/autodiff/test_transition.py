@@ -172,13 +172,6 @@ def test_a_state_supplies_its_step_count_and_args_reach_the_energy():
     torch.testing.assert_close(kernel.transition(state, 3.0).log_prob(X), expected.log_prob(X))
 
 
-@pytest.mark.parametrize("region", [tt.Ball(3), tt.Box(0, 1, support=True)], ids=str)
-def test_it_stays_on_the_device_of_x(region):
-    kernel = tt.TEM(quartic, step_size=0.1, truncation=region, preconditioner=P.diag())
-    law = kernel.transition(torch.zeros(3, 2, device="meta", requires_grad=True))
-    assert law.log_prob(law.rsample((4,))).is_meta
-
-
 def test_bad_input():
     kernel = tt.TEM(quartic, step_size=0.1, truncation=None)
     with pytest.raises(ValueError, match=r"run\.kernel"):

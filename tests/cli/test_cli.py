@@ -147,6 +147,16 @@ def test_the_double_well_sampler():
     assert_mean(draws_of("double_well.py")["squared_norm"], 10.46016, resolves=0.15, bias=0.06)
 
 
+def test_the_tempering_sampler():
+    draws = draws_of("many_wells.py", "--chains", "32", "--draws", "100")
+    assert_mean(draws["on_the_right"], 0.844307, resolves=0.04)
+
+
+def test_the_particle_sampler():
+    draws = draws_of("lennard_jones.py", "--chains", "16")
+    assert_mean(draws["energy"], -43.14 + 1.5, resolves=1.5, bias=0.05)
+
+
 def test_the_lattice_sampler():
     draws = draws_of("lattice.py", "--warmup", "400", "--draws", "30", "--chains", "8")
     assert_mean(draws["mean_square"], 0.668, resolves=0.015, bias=0.003)

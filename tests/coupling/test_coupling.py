@@ -121,12 +121,6 @@ def test_the_papers_example_has_not_converged_at_its_horizon():
     assert result.warmup_steps(1.0) > 64 * 2**7
 
 
-def test_a_step_reads_no_value_from_the_device():
-    coupling = MixedCoupling(tt.TEM(quadratic, step_size=0.1, truncation=tt.Ball(5)))
-    x = torch.empty(4, 3, device="meta")
-    assert coupling.run(coupling.init(x, x, seed=0), 3).meeting_times.is_meta
-
-
 def test_the_coupling_refuses_what_it_cannot_couple():
     x = torch.zeros(4, 2)
     with pytest.raises(TypeError, match="TEM or TamedEuler"):

@@ -11,6 +11,7 @@ import torch
 from torch.distributions import Independent, Normal
 
 import tem_torch as tt
+from tem_torch.noise import portable
 
 from helpers import KERNELS, quadratic, quartic
 from pretend_gpu import pretend_gpu
@@ -35,8 +36,14 @@ SETTINGS = {
 
 
 @pytest.fixture(autouse=True)
-def _eager_on_the_cpu_too(monkeypatch):
-    """Native code rounds otherwise, and a rejection then parts two runs for good."""
+def _same_rounding_on_the_cpu(monkeypatch):
+    """Machine code rounds otherwise, and a warm-up would magnify that until two runs part."""
+
+    def fill(out, address, *shape):
+        normals = portable.normals(torch.tensor(address), out.new_empty(shape)).flatten()
+        out[: len(normals)] = normals
+
+    monkeypatch.setattr("tem_torch.noise.cpu.fill", fill)
     monkeypatch.setattr("tem_torch.backends.costs.compilers_for", lambda *_job: [])
 
 
@@ -85,14 +92,13 @@ def test_given_settings(Kernel, setting):
 
 
 @pytest.mark.parametrize(
-    ("Kernel", "warmup"), [(tt.MALA, "auto"), (tt.MALT, 50), (tt.TEM, 50)], ids=str
+    "Kernel", [tt.MALA, *(pytest.param(each, marks=pytest.mark.slow) for each in (tt.MALT, tt.TEM))]
 )
-@pytest.mark.filterwarnings("ignore:Too few states")
-def test_tempering(Kernel, warmup):
+def test_tempering(Kernel):
     kernel = tt.ParallelTempering(Kernel(tt.targets.GaussianMixture([[-4.0], [4.0]])))
 
     def call(device):
-        run = tt.sample(kernel, start(device, 8, 1), 4, warmup_steps=warmup, seed=0)
+        run = tt.sample(kernel, start(device, 8, 1), 4, seed=0)
         return [run.samples, run.report.log_normalizer, run.report.round_trips]
 
     assert_same_on_the_gpu(call)
@@ -171,9 +177,13 @@ def test_couplings_and_theory():
         kernel = tt.TEM(quartic, step_size=0.1, truncation=tt.Ball(3))
         coupling = tt.coupling.MixedCoupling(kernel)
         pairs = coupling.run(coupling.init(start(device) - 1, start(device) + 1, seed=0), 20)
-        bound = tt.coupling.convergence_bound(coupling, start(device) + 1, lag=10, seed=0)
-        unbiased = tt.coupling.unbiased_mean(coupling, start(device), torch.square, seed=0)
-        return [pairs.y, pairs.meeting_times, bound.w1, unbiased.mean]
+        x0 = start(device, 24, 1) + 1
+        bound = tt.coupling.convergence_bound(coupling, x0, lag=10, seed=0)
+        unbiased = tt.coupling.unbiased_estimate(coupling, x0, torch.square, 30, lag=10, seed=0)
+        search = {"num_rounds": 5, "seed": 0}
+        growth = tt.theory.find_growth_violation(kernel, x0, lambda u: 1 + u, **search)
+        rate = tt.theory.find_dissipativity_violation(kernel, x0, L=1, K=9, R=1, **search)
+        return [pairs.y, pairs.meeting_times, bound.bound, unbiased.mean, growth.x, rate.value]
 
     assert_same_on_the_gpu(call, stays=False)
 

@@ -161,15 +161,6 @@ def test_sliced_distance_is_the_same_under_autocast_and_inference_mode():
             assert_identical(sliced_w1(x.clone(), y, seed=0), expected)
 
 
-@pytest.mark.parametrize("others", [30, 20])
-def test_sliced_distance_stays_on_the_samples_device(others):
-    x = torch.empty(30, 4, device="meta", requires_grad=True)
-    distance = sliced_w1(x, torch.empty(others, 4, device="meta"), 8, 0)
-    distance.backward()
-    assert distance.is_meta
-    assert x.grad.is_meta
-
-
 @DISTANCES
 def test_runs_images_and_dicts_are_flattened_into_points(distance):
     run, y = short_run(torch.zeros(5, 2, 3)), torch.randn(20, 2, 3)

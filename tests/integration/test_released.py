@@ -11,6 +11,7 @@ from torch import nn
 import tem_torch as tt
 from tem_torch import state as state_module
 from tem_torch._util import archive
+from tem_torch._util.devices import exact_products
 from tem_torch._util.versions import Format
 from tem_torch.sampling import fingerprint
 from tem_torch.training import optimizer, persistent_chains
@@ -37,7 +38,8 @@ def assert_as_released(found, key):
 @every_kernel
 @pytest.mark.parametrize("setting", released.SETTINGS)
 def test_seeded_draws_are_the_released_ones(name, setting):
-    assert_as_released(released.kernel_draws(name, setting), f"{name} {setting}")
+    with exact_products():  # That release took its products in float32, as they are on the CPU.
+        assert_as_released(released.kernel_draws(name, setting), f"{name} {setting}")
 
 
 @pytest.mark.parametrize("call", released.OTHER_DRAWS)

@@ -7,7 +7,7 @@ from manual import ROOT
 
 SOURCE = ROOT / "tem_torch"
 # These belong to named tuples and to torch's distributions.
-INHERITED = {"_make", "_replace", "_validate_args"}
+INHERITED = {"_asdict", "_make", "_replace", "_validate_args"}
 
 
 def is_private(name):
@@ -40,6 +40,6 @@ def test_no_package_uses_a_private_name_of_another():
         defined[package] |= names[0]
         used[package] |= names[1]
     ours = set().union(*defined.values())
-    assert "_source" in used["kernels"] & ours
+    assert "_settings" in used["kernels"] & ours
     trespasses = {package: (used[package] & ours) - defined[package] for package in used}
     assert {package: names for package, names in trespasses.items() if names} == {}

@@ -45,7 +45,8 @@ def portable_normals(noise, first_step, steps, device=CPU):
     words = [noise.seed & 0xFFFFFFFF, noise.seed >> 32, first_step, noise.stream, noise.first_chain]
     pairs = (noise.width + 1) // 2
     address = torch.tensor(words, device=device)
-    return portable.normals(address, steps, noise.chains, pairs, noise.dtype)[..., : noise.width]
+    like = torch.empty(steps, noise.chains, pairs, dtype=noise.dtype)
+    return portable.normals(address, like)[..., : noise.width]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

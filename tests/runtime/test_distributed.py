@@ -60,6 +60,13 @@ def test_the_checks_see_the_chains_of_all_ranks(ranks):
     assert [results["judged"] for results in ranks] == [(expected,)] * 2
 
 
+def test_ladders_and_posteriors_shard(ranks):
+    ladders, posterior = worker.tempered(False), worker.posterior(False, ranks[0]["posterior"][1])
+    for results in ranks:
+        torch.testing.assert_close(results["tempered"], ladders)
+        torch.testing.assert_close(results["posterior"][0], posterior[0])
+
+
 def test_without_a_seed_rank_0s_generator_decides(ranks):
     torch.manual_seed(0)
     assert_rounding(ranks[1]["unseeded"], worker.fixed(False, seed=None))

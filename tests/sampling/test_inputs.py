@@ -143,6 +143,10 @@ def run(x0=None, sample=None, Kernel=tt.TEM, **settings):
     return tt.sample(Kernel(**defaults | settings), x0, **(sample or {}))
 
 
+def coupled(diffusion):
+    return tt.coupling.MixedCoupling(tt.TEM(drift=torch.neg, diffusion=diffusion, step_size=0.1))
+
+
 def sde(sigma, **settings):
     return run(**{"drift": torch.neg, "diffusion": sigma} | settings)
 
@@ -157,13 +161,13 @@ MISTAKES = {
     r"preconditioner= does not go with drift": lambda: sde(1.0, preconditioner="diag"),
     r"MALA needs potential": lambda: sde(1.0, Kernel=tt.MALA),
     r"singular.*= 0": lambda: sde(0),
-    r"singular.*\[1, 0\]": lambda: sde([1, 0]),
-    r"singular.*tensor": lambda: sde(torch.tensor([[0.1, 0.3], [0.3, 0.9]])),
-    r"(?s)singular.*at least d columns": lambda: sde(torch.ones(2, 1)),
+    r"singular, and the coupling": lambda: coupled([1, 0]),
+    r"singular.*inverse": lambda: coupled(torch.tensor([[0.1, 0.3], [0.3, 0.9]])),
+    r"singular.*at least d columns": lambda: coupled(torch.ones(2, 1)),
     r"diffusion has shape \(3,\).*d = 2": lambda: sde(torch.ones(3)),
     r"step_size must be positive.*0": lambda: run(step_size=0),
     r"step_size must be positive.*nan": lambda: run(step_size=math.nan),
-    r"step_size\(3\) must be positive": lambda: run(
+    r"step_size\(4\) must be positive": lambda: run(
         step_size=lambda k: 3.0 - k, truncation=None, sample={"thin": 5}
     ),
     r"step_size must be a number, a schedule": lambda: run(step_size="fast"),
@@ -253,4 +257,5 @@ def test_a_mistake_gets_an_error_that_names_it(message):
 
 
 def test_coordinates_in_very_different_units_are_no_singular_diffusion():
+    assert coupled([[1e-6, 0], [1e5, 1e5]])
     assert sde([[1e-6, 0], [1e5, 1e5]], x0=torch.zeros(4, 2).double()).samples.isfinite().all()

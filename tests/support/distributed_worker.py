@@ -5,6 +5,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import pyro
 import torch
 
 import tem_torch as tt
@@ -68,6 +69,22 @@ def judged(distributed):
     return run.report.warnings
 
 
+def tempered(distributed):
+    target = tt.targets.GaussianMixture([[-6.0], [6.0]])
+    kernel, x0 = tt.ParallelTempering(tt.MALA(target)), target.start(CHAINS).double()
+    run = tt.sample(kernel, x0, 20, seed=5, distributed=distributed)
+    return run.samples, run.report.log_normalizer, run.report.round_trips
+
+
+def posterior(distributed, seed):
+    def model():
+        pyro.sample("rate", pyro.distributions.Gamma(2.0, 1.0))
+
+    options = {"num_chains": CHAINS, "num_samples": 9, "step_size": 0.2, "seed": seed}
+    run = tt.sample_posterior(model, distributed=distributed, **options)
+    return run.samples, run.state.seed
+
+
 def diverged(distributed):
     x0 = {"a": X0["a"].index_fill(0, torch.tensor(6), 9.0), "b": X0["b"]}
     kernel = tt.TEM(energy, step_size=0.05, truncation=None)
@@ -110,6 +127,8 @@ def main(folder):
         "judged": judged(True),
         "flagged": fixed(True, chain_args=(SHIFTS / (SHIFTS < 1),), nonfinite="flag"),
         "unseeded": fixed(True, seed=None),
+        "tempered": tempered(True),
+        "posterior": posterior(True, None),
         "adapted": adapted(True),
         "estimated": estimated(True),
         "diverged": diverged(True),

@@ -8,8 +8,6 @@ import sys
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import tem_torch as tt
 
@@ -53,23 +51,6 @@ def warned(pattern, call, *arguments, **options):
     said = [str(each.message) for each in caught]
     assert any(re.search(pattern, each) for each in said), said
     return result
-
-
-class NoHost(TorchDispatchMode):
-    """Fails if work on meta tensors meets a CPU tensor, or needs a value on the host."""
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        tensors = list(filter(torch.is_tensor, tree_leaves((args, kwargs))))
-        if any(tensor.is_meta for tensor in tensors):
-            assert all(tensor.is_meta for tensor in tensors), f"a CPU tensor in {operation}"
-            assert kwargs.get("device") != torch.device("cpu"), "a copy to the host"
-            by_mask = operation is torch.ops.aten.index.Tensor and tensors[1].dtype == torch.bool
-            reads = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-            waits = reads & set(operation.tags) and operation is not torch.ops.aten.index.Tensor
-            assert not by_mask, "a boolean mask waits for the device"
-            assert not waits, f"{operation} waits for the device"
-        return operation(*args, **kwargs)
 
 
 def torchrun(*arguments):

@@ -157,13 +157,6 @@ def test_a_region_brings_a_far_start_in_and_warns_only_if_it_keeps_acting():
         run(tt.Ball(0.5))
 
 
-def test_it_stays_on_the_device_of_the_weights():
-    weight = nn.Parameter(torch.zeros(3, device="meta"))
-    optimizer = tt.LangevinOptimizer([weight], 0.1, num_data=1, truncation=tt.Ball(1))
-    descend(optimizer, weight.sum, 2)
-    assert optimizer.param_groups[0]["step"] == 2
-
-
 def test_bad_input():
     weight = nn.Parameter(torch.zeros(1))
     for name, value in {"lr": -1, "num_data": 0, "temperature": -1, "truncation": "auto"}.items():

@@ -88,7 +88,6 @@ def test_the_energy_is_out_of_reach():
     assert not list(chains.parameters())
     assert (energy.training, energy.center.dtype) == (True, torch.float32)
     assert chains.sample(64, 2).dtype == chains.positions.dtype == torch.float64
-    assert chains_of(quadratic, 64, 0.5, truncation=tt.Ball(9)).to("meta").sample(8, 2).is_meta
 
 
 @pytest.mark.parametrize("kind", KERNELS)

@@ -5,19 +5,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import fx
-from torch._functorch import config as functorch_config
-from torch._guards import TracingContext, tracing
-from torch._inductor.compile_fx import compile_fx
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
-from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 from tem_torch._util.cache import Cache
 from tem_torch._util.devices import allows_tf32
+from tem_torch._util.inductor import Compiled, compile_graph
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.inductor.drift import Drifts
 from tem_torch.backends.inductor.loops import (
-    Compiled,
     MarkedControl,
     compiled_in_pieces,
     substep_noise,
@@ -27,13 +22,6 @@ from tem_torch.scheme.carry import Carry, checked_step
 from tem_torch.scheme.step import StepContext, StepInputs
 
 _blocks = Cache[Compiled](64)
-
-_INDUCTOR_OPTIONS = {
-    # Shapes and strides are part of our own cache key.
-    "size_asserts": False,
-    # A minibatch drawn with torch's generator is then the one that an eager run would draw.
-    "fallback_random": True,
-}
 
 
 class BlockInputs(NamedTuple):
@@ -91,15 +79,6 @@ def trace_block(scheme: Scheme, drifts: Drifts, example: BlockInputs) -> fx.Grap
         positions.append(carry[0])
     graph.output((*carry, *positions[:-1]))
     return fx.GraphModule(step, graph)
-
-
-def compile_graph(graph: fx.GraphModule, examples: list[torch.Tensor]) -> Compiled:
-    # Inductor uses its disk cache only inside a tracing context that has a shape environment.
-    mode = FakeTensorMode(shape_env=ShapeEnv())
-    fakes = [mode.from_tensor(example.detach(), static_shapes=True) for example in examples]
-    with tracing(TracingContext(mode)), functorch_config.patch(enable_autograd_cache=False):
-        compiled: Any = compile_fx(graph, fakes, config_patches=dict(_INDUCTOR_OPTIONS))
-    return compiled  # type: ignore[no-any-return]
 
 
 def compiled_block(scheme: Scheme, drifts: Drifts, example: BlockInputs) -> Compiled:

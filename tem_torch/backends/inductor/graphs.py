@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 
 from tem_torch._util.generators import borrowed_generators
+from tem_torch._util.inductor import Compiled
 from tem_torch._util.internals import copy_all
-from tem_torch.backends.inductor.loops import Compiled
 
 # Capturing costs about as much as this many calls, so a short run never does.
 _CALLS_BEFORE_CAPTURE = 16

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import fx
 
+from tem_torch._util.inductor import Compiled
 from tem_torch._util.trees import tensors_in, with_tensors
 from tem_torch.noise import MOST_SUBSTEPS, Noise, Stream, device
 from tem_torch.scheme.control import Control, Tensors
 
-Compiled = Callable[..., Sequence[torch.Tensor]]
 Compiler = Callable[[fx.GraphModule, list[torch.Tensor]], Compiled]
 _Values = dict[fx.Node, Any]
 
