@@ -13,16 +13,13 @@ from tem_torch.adaptation.audit import audit
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.adaptation.warmup import Outcome, Warmup
 from tem_torch.backends.choice import Backend
-from tem_torch.backends.stepper import Watch
 from tem_torch.convergence import faults
 from tem_torch.convergence.advice import fix_for
 from tem_torch.convergence.evidence import of_snapshots
 from tem_torch.convergence.monitor import FEWEST_LOOKS
 from tem_torch.errors import ConvergenceWarning, Note
-from tem_torch.layout import Position
 from tem_torch.runtime.loop import Runner
 from tem_torch.scheme.bound import BoundKernel
-from tem_torch.scheme.observer import Observer
 from tem_torch.scheme.settings import Settings
 from tem_torch.scheme.stats import Stats
 from tem_torch.state import ChainState
@@ -40,8 +37,8 @@ _PILOT_STEPS = 600
 # The lengths of the rounds, as shares of the warm-up. The rest is left for the frozen ladder.
 _ROUNDS = (0.01,) * 6 + (0.02,) * 3 + (0.04, 0.04, 0.08, 0.12, 0.2)
 # The number of rungs is looked at after these rounds. A change costs a compilation, so it is made
-# only if it is by more than this factor.
-_RESIZED_AFTER, _WORTH_RESIZING = (4, 8, 11), 1.35
+# only if it is by more than these factors. Spare rungs do little harm: they speed round trips.
+_RESIZED_AFTER, _WORTH_GROWING, _WORTH_SHRINKING = (4, 8, 11), 1.35, 2
 # An automatic warm-up goes on until every state has made about this many round trips, for up to so
 # many times its length.
 _TRIPS_PER_STATE, _LONGEST = 2, 10
@@ -223,24 +220,19 @@ class LadderWarmup:
         bound, alive = self._bound(ladder), ~self.state.nonfinite
         rows = min(_ENOUGH_ROWS, _KEPT_ELEMENTS // ladder.roots.shape[:2].numel())
         chains = alive.nonzero()[: max(rows // min(steps, _SNAPSHOTS), 8), 0]
-        kept: list[tuple[torch.Tensor, torch.Tensor]] = []
-
-        def keep(position: Position, force: torch.Tensor) -> None:
-            kept.append((self.layout.flatten(position)[chains], force[chains]))
-
-        watch = Watch(Observer("", None, self.layout, self.state.position), ("force",))
-        runner = Runner(
-            bound, self.backend, watch=watch, raises=self.raises, progress=self.progress
-        )
-        thin = math.ceil(steps / max(1, rows // len(chains)))
-        runner.advance_to(self.state.step + steps, thin=thin, sink=keep)
+        runner = Runner(bound, self.backend, raises=self.raises, progress=self.progress)
+        end, thin = self.state.step + steps, math.ceil(steps / max(1, rows // len(chains)))
+        kept = []
+        # It stops for each snapshot, so that the run proper can use the same compiled code.
+        for stop in reversed(range(end, self.state.step, -thin)):
+            runner.advance_to(stop)
+            kept.append((runner.carry.position[chains], runner.carry.aux.force[chains]))
         state, carry, _ = runner.result()
         # The state keeps its backend until the run proper.
         self.state = dataclasses.replace(
             state, backend=self.state.backend, compiler=self.state.compiler
         )
-        cold, forces = (torch.cat(each, 1) for each in zip(*kept, strict=True))
-        self.cold = cold.transpose(0, 1)
+        self.cold, forces = (torch.stack(each) for each in zip(*kept, strict=True))
         return carry.stats, forces.flatten(0, 1).cpu().double()
 
     def _widened(self, ladder: Ladder) -> Ladder:
@@ -256,7 +248,7 @@ class LadderWarmup:
         barriers, rungs = placing.measured_spacing(refused), len(ladder.betas)
         wanted = placing.rungs_for(barriers[-1].item())
         if resizes and self.settings.num_rungs == "auto":
-            off = max(wanted / rungs, rungs / wanted) > _WORTH_RESIZING and abs(wanted - rungs) > 2
+            off = not rungs / _WORTH_SHRINKING <= wanted <= rungs * _WORTH_GROWING
             rungs = wanted if off else rungs
         betas = placing.evenly_spaced(ladder.betas, barriers, rungs)
         if rungs == len(ladder.betas):

@@ -44,7 +44,7 @@ def test_the_rungs_refuse_equally_and_their_number_follows_the_barrier():
     report = tempered(ManyWell(8), torch.zeros(64, 8)).report
     assert report.swap_rates.max() - report.swap_rates.min() < 0.08
     assert report.barrier == pytest.approx((1 - report.swap_rates).sum().item())
-    assert 1.4 * report.barrier < len(report.betas) - 1 < 3.5 * report.barrier
+    assert 1.4 * report.barrier < len(report.betas) - 1 < 4.5 * report.barrier
     assert (report.betas[0], report.betas[-1]) == (0, 1)
 
 
