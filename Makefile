@@ -9,7 +9,7 @@ OLDEST_TORCH := torch==2.6.0
 # What depends on torch's private names, or on how its operations behave.
 VERSION_TESTS := -m '' tests/integration/test_versions.py
 
-.PHONY: setup demo docs test test-slow test-triton test-versions lint bench
+.PHONY: setup demo docs test test-slow test-faults test-triton test-versions lint bench
 
 setup: $(READY)
 
@@ -28,6 +28,9 @@ test: $(READY)
 test-slow: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m 'slow and not pretend_gpu'
 	$(BIN)/pytest -m 'slow and pretend_gpu' tests/devices
+
+test-faults: $(READY)
+	$(BIN)/python tests/planted_faults.py
 
 # Each of these environments takes about 6 GB.
 .venv-triton/.ready: TORCH := $(TRITON_TORCH)

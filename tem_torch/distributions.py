@@ -32,11 +32,18 @@ class LangevinDistribution(Distribution):
     Args:
         kernel: with a step size and preconditioner that need no warm-up.
         init: the law of the start.
-        num_steps: steps a sample.
+        num_steps: steps per sample.
         args: passed to the potential or drift after `x` and `chain_args`.
         chain_args: tensors whose shapes begin with `batch_shape`; each chain gets its own entry.
         checkpoint_activations: whether `rsample` drops the energy's activations, and computes them
             again in backward. By default it does for more than 32 steps.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> kernel = tt.TEM(well, step_size=0.05)
+        >>> init = torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
+        >>> tt.LangevinDistribution(kernel, init, num_steps=20).rsample((8,)).shape
+        torch.Size([8, 2])
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012

@@ -55,6 +55,10 @@ class GradientDrift(nn.Module):
             or a distribution, whose potential is `−log_prob`.
         gradient: `∇U`, called like the potential, in place of autograd.
         batched: False if the functions take a single point.
+
+    Examples:
+        >>> tt.GradientDrift(lambda x: (x**4).sum(-1) / 4)(torch.tensor([[2.0]]))
+        tensor([[-8.]])
     """
 
     def __init__(
@@ -342,7 +346,7 @@ class DriftFn:
             return energy.view(chains)
         raise ValueError(
             f"The potential returned shape {describe_shape(energy)} for x of shape "
-            f"{describe_shape(position)}, but must return one energy a chain: ({chains},) or "
+            f"{describe_shape(position)}, but must return one energy per chain: ({chains},) or "
             f"({chains}, 1). Sum over the event axes only, as in .sum(-1); if it is written for "
             "one point, pass batched=False."
         )

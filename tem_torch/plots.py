@@ -50,7 +50,14 @@ def traces(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """One coordinate of the first `max_chains` chains, draw by draw."""
+    """One coordinate of the first `max_chains` chains, draw by draw.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> kernel = tt.TEM(well, step_size=0.05)
+        >>> run = tt.sample(kernel, well.start(64), num_samples=20, thin=10, seed=0)
+        >>> ax = tt.plots.traces(run, max_chains=3)
+    """
     sample_set = _chains("traces", x, event_dims)
     shown = _column(sample_set, coordinate)[: whole_number("max_chains", max_chains, 1)]
     ax = _axes(ax, xlabel="draw", ylabel=sample_set.layout.name_coordinate(coordinate))
@@ -68,7 +75,14 @@ def marginal(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The histogram of one coordinate, beside that of `target`, a distribution or samples."""
+    """The histogram of one coordinate, beside that of `target`, a distribution or samples.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> kernel = tt.TEM(well, step_size=0.05)
+        >>> run = tt.sample(kernel, well.start(64), num_samples=20, thin=10, seed=0)
+        >>> ax = tt.plots.marginal(run, coordinate=1)
+    """
     sample_set = sample_set_of("x", x, event_dims)
     values = _column(sample_set, coordinate).ravel()
     curve = None if target is None else _density(sample_set, target, coordinate, event_dims, bins)
@@ -85,6 +99,11 @@ def ladder(run: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The rungs of a run of `ParallelTempering`: the barrier up to each, against its `β`.
 
     The rungs of a tuned ladder are evenly spaced in height. A steep part is a phase transition.
+
+    Examples:
+        >>> wells = tt.targets.GaussianMixture([[-20.0], [20.0]])
+        >>> run = tt.sample(tt.ParallelTempering(tt.MALA(wells)), wells.start(64), 50, seed=0)
+        >>> ax = tt.plots.ladder(run)
     """
     report = getattr(run, "report", run)
     if getattr(report, "betas", None) is None:
@@ -109,6 +128,12 @@ def joint_density(
     """A kernel density estimate of two coordinates: contours, or a surface on 3-D axes.
 
     `smoothing` scales Scott's bandwidth, which blurs rings and separate modes at 1.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> kernel = tt.TEM(well, step_size=0.05)
+        >>> run = tt.sample(kernel, well.start(64), num_samples=20, thin=10, seed=0)
+        >>> ax = tt.plots.joint_density(run)
     """
     sample_set = sample_set_of("x", x, event_dims)
     points = np.stack([_column(sample_set, each).ravel() for each in coordinates], 1)
@@ -143,7 +168,14 @@ def w1_along_run(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Sliced W1 from the chains at each draw to `target`, and the noise floor that it falls to."""
+    """Sliced W1 from the chains at each draw to `target`, and the noise floor that it falls to.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> kernel = tt.TEM(well, step_size=0.05)
+        >>> run = tt.sample(kernel, well.start(64), num_samples=20, thin=10, seed=0)
+        >>> ax = tt.plots.w1_along_run(run, tt.diagnostics.gibbs_reference(well, -4, 4, cells=99))
+    """
     sample_set, seed = _chains("w1_along_run", x, event_dims), resolve_seed(seed)
     chains, length, _ = sample_set.draws.shape
     last = sample_set._replace(draws=sample_set.draws[:, -1:])
@@ -166,7 +198,14 @@ def w1_along_run(
 def step_error(
     result: StrongError, *, slopes: Sequence[float] = (0.5, 1), ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """`strong_error`'s errors against the step size, with two standard errors and slope guides."""
+    """`strong_error`'s errors against the step size, with two standard errors and slope guides.
+
+    Examples:
+        >>> kernel = tt.TEM(tt.targets.Gaussian(), step_size=0.1)
+        >>> x0 = torch.ones(99, 1)
+        >>> error = tt.diagnostics.strong_error(kernel, x0, 1, [0.1, 0.05], 1e-3, seed=0)
+        >>> ax = tt.plots.step_error(error)
+    """
     _require(result, StrongError, "tt.diagnostics.strong_error")
     order = np.argsort(result.step_sizes)
     sizes = np.array(result.step_sizes)[order]
@@ -183,7 +222,13 @@ def step_error(
 
 
 def meeting_times(result: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The share of pairs still apart at each step, from a coupled state or a lagged result."""
+    """The share of pairs still apart at each step, from a coupled state or a lagged result.
+
+    Examples:
+        >>> kernel = tt.TEM(tt.targets.Gaussian(), step_size=0.1)
+        >>> bound = tt.coupling.convergence_bound(kernel, torch.ones(200, 1), lag=50, seed=0)
+        >>> ax = tt.plots.meeting_times(bound)
+    """
     if not hasattr(result, "meeting_times"):
         raise TypeError(
             "result must be a CoupledState, or come from convergence_bound or unbiased_estimate, "
@@ -202,7 +247,13 @@ def meeting_times(result: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
 
 
 def convergence(result: ConvergenceBound, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """`convergence_bound`'s bound along the run, and the estimate under it."""
+    """`convergence_bound`'s bound along the run, and the estimate under it.
+
+    Examples:
+        >>> kernel = tt.TEM(tt.targets.Gaussian(), step_size=0.1)
+        >>> bound = tt.coupling.convergence_bound(kernel, torch.ones(200, 1), lag=50, seed=0)
+        >>> ax = tt.plots.convergence(bound)
+    """
     _require(result, ConvergenceBound, "tt.coupling.convergence_bound")
     if result.unmet:
         raise ValueError(
@@ -247,7 +298,7 @@ def _chains(call: str, x: Any, event_dims: EventDims) -> SampleSet:
     sample_set = sample_set_of("x", x, event_dims)
     if sample_set.draws.shape[1] == 1:
         raise ValueError(
-            f"{call} needs several draws a chain: a Run with num_samples above 1, or a "
+            f"{call} needs several draws per chain: a Run with num_samples above 1, or a "
             "(chain, draw, ...) tensor with event_dims."
         )
     return sample_set

@@ -29,7 +29,7 @@ class ChainState:
         position: the batch, shaped like `x0`.
         step: how many steps have been taken, warm-up included.
         seed: with `step`, it decides all the noise to come.
-        nonfinite: a bool a chain; a flagged chain stays at its last finite position.
+        nonfinite: one bool per chain. A flagged chain stays at its last finite position.
         backend: "eager" or "compiled" once the state has been run.
         compiler: "native" or "inductor", if it was compiled.
         step_size: the step tuned for `step_size="auto"`.
@@ -63,11 +63,24 @@ class ChainState:
     input_dtype: torch.dtype
 
     def to(self, device: torch.device | str) -> "ChainState":
-        """The same state on another device."""
+        """The same state on another device.
+
+        Examples:
+            >>> well = tt.targets.DoubleWell(2)
+            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> kernel.init(well.start(8), seed=0).to("cpu").position.device.type
+            'cpu'
+        """
         return self.map_batches(lambda batch: batch.to(device))
 
     def save(self, path: archive.PathLike) -> None:
-        """Write the state to one file, atomically. The energy and its weights are no part of it."""
+        """Write the state to one file, atomically. The energy and its weights are no part of it.
+
+        Examples:
+            >>> well = tt.targets.DoubleWell(2)
+            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> kernel.init(well.start(8), seed=7).save("chains.tem")
+        """
         archive.write(path, {"state": encode_state(self)})
 
     @classmethod
@@ -75,6 +88,13 @@ class ChainState:
         """Read a saved state, or a checkpoint's latest, on `device` or the one it was saved from.
 
         No code in the file is run.
+
+        Examples:
+            >>> well = tt.targets.DoubleWell(2)
+            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> kernel.init(well.start(8), seed=7).save("chains.tem")
+            >>> tt.ChainState.load("chains.tem").seed
+            7
         """
         contents = archive.read(path)["state"]
         saved_on = torch.device(contents["device"])

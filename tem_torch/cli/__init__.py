@@ -37,9 +37,9 @@ def _parser() -> argparse.ArgumentParser:
     add = sample.add_argument
     add("file", type=Path, metavar="FILE")
     add("--chains", type=_at_least(1), metavar="N", help="repeat or cut the rows of x0 to N")
-    add("--draws", type=_at_least(1), metavar="N", help="draws a chain (default: 100)")
+    add("--draws", type=_at_least(1), metavar="N", help="draws per chain (default: 100)")
     add("--warmup", type=_at_least(0), metavar="N", help="warm-up steps (default: automatic)")
-    add("--thin", type=_at_least(1), metavar="N", help="steps a draw (default: 1)")
+    add("--thin", type=_at_least(1), metavar="N", help="steps per draw (default: 1)")
     add("--seed", type=_at_least(0), metavar="N", help="also seeds the file (default: 0)")
     add("--device", help="such as cpu or cuda (default: that of x0)")
     add(

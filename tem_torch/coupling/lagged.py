@@ -125,6 +125,12 @@ def convergence_bound(
         lag: the head start of `x`. The bound is tight once most pairs meet within it.
         max_steps: when to give up on pairs; 100 lags by default, and at least 10,000 steps.
         seed, args, compile: as for `tt.sample`.
+
+    Examples:
+        >>> kernel = tt.TEM(tt.targets.Gaussian(), step_size=0.1)
+        >>> bound = tt.coupling.convergence_bound(kernel, torch.ones(200, 1), lag=50, seed=0)
+        >>> bound.at(50) < 0.5
+        True
     """
     lag = whole_number("lag", lag, 1)
     limit = _step_limit(max_steps, lag, 1)
@@ -184,6 +190,13 @@ def unbiased_estimate(
     It averages `f` over every `thin`-th of `num_steps` steps after a warm-up of `lag`, a multiple
     of `thin`, and adds the differences `f(x) − f(y)` that make up for that warm-up being finite.
     `f` is as for `tt.estimate`, and the other arguments as for `convergence_bound`.
+
+    Examples:
+        >>> kernel = tt.TEM(tt.targets.Gaussian(), step_size=0.1)
+        >>> x0 = torch.full((500, 1), 3.0)
+        >>> found = tt.coupling.unbiased_estimate(kernel, x0, torch.square, 50, lag=50, seed=0)
+        >>> round(found.mean.item())
+        1
     """
     lag, thin = whole_number("lag", lag, 1), whole_number("thin", thin, 1)
     if lag % thin:

@@ -43,7 +43,7 @@ class CoupledState:
 
     @property
     def met(self) -> torch.Tensor:
-        """A bool a pair."""
+        """One bool per pair."""
         return (Layout.of(self.x).flatten(self.x) == self._chains.aux[0]).all(-1)
 
     @property
@@ -76,6 +76,12 @@ class MixedCoupling:
         kernel: a `TEM` or a `TamedEuler`, with a step size.
         R: where `|r| > 2R`, both chains take the same noise.
         m: they also do where the noise along `r` exceeds `m`. The paper's theorem takes 8.
+
+    Examples:
+        >>> kernel = tt.TEM(tt.targets.Gaussian(), step_size=0.1)
+        >>> coupling, x = tt.coupling.MixedCoupling(kernel), torch.ones(8, 1)
+        >>> bool(coupling.run(coupling.init(x, -x, seed=0), 200).met.all())
+        True
     """
 
     kernel: Kernel

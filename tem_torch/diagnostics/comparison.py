@@ -80,6 +80,11 @@ def compare(
     The rows of `(n,)` and `(n, d)` tensors must be independent. A `Run`, or a `(chain, draw, ...)`
     tensor with `event_dims`, is first thinned until its draws are. Samples of one law are rejected
     with probability `alpha`. The other arguments are those of `sliced_w1`.
+
+    Examples:
+        >>> normal = torch.distributions.Normal(0.0, 1.0)
+        >>> tt.diagnostics.compare(1 + torch.randn(500), normal, seed=0).consistent
+        False
     """
     alpha, seed = real_number("alpha", alpha), resolve_seed(seed)
     if not _SMALLEST_ALPHA <= alpha < 1:

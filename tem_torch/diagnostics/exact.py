@@ -47,10 +47,14 @@ def w1(
         x: a `Run`, `(n,)` or `(n, d)`.
         y: the same, or a distribution. One of a single coordinate is used through its CDF, or
             through 2²⁰ samples if it has none; any other through as many samples as `x` has.
-        x_weights, y_weights: a non-negative weight a sample, of any sum.
+        x_weights, y_weights: one non-negative weight per sample, of any sum.
         event_dims: how many last axes make up one sample, for tensors of more than two axes.
         seed: for the samples of a distribution.
         max_iterations: the solver's limit, which it is an error to reach.
+
+    Examples:
+        >>> tt.diagnostics.w1(torch.tensor([0.0, 1.0]), torch.tensor([2.0, 3.0]))
+        tensor(2.)
     """
     first = sample_set_of("x", x, event_dims, x_weights)
     iterations = whole_number("max_iterations", max_iterations, 1)

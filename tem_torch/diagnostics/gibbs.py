@@ -31,7 +31,7 @@ class GibbsReference(Distribution):
 
     Attributes:
         low, high: the corners of the grid, shaped like one sample.
-        masses: the probability of each cell, with an axis a coordinate.
+        masses: the probability of each cell, with one axis per coordinate.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
@@ -125,6 +125,11 @@ def gibbs_reference(
         temperature: `T`.
         cells: along each axis; 65,536 for `d = 1` and 1,024 for `d = 2` by default.
         support: the target itself ends at the box. Otherwise mass at its walls gives a warning.
+
+    Examples:
+        >>> law = tt.diagnostics.gibbs_reference(lambda x: (x**4).sum(-1) / 4, -5, 5)
+        >>> round(law.variance.item(), 3)
+        0.676
     """
     low, high = _checked_corners(low, high, getattr(U, "event_shape", ()))
     temperature, size = positive_number("temperature", temperature), low.numel()

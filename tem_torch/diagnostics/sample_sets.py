@@ -106,7 +106,7 @@ def _checked_weights(name: str, weights: Any, flat: torch.Tensor) -> torch.Tenso
     checked, batch = real_tensor(name, weights), flat.shape[:-1]
     if checked.shape not in (batch, (math.prod(batch),)):
         raise ValueError(
-            f"{name} must hold one weight a sample, {tuple(batch)}, got {tuple(checked.shape)}."
+            f"{name} must hold one weight per sample, {tuple(batch)}, got {tuple(checked.shape)}."
         )
     if (checked < 0).any() or not checked.any():
         raise ValueError(f"{name} must be non-negative and not all zero. Exponentiate log-weights.")

@@ -37,6 +37,11 @@ def sliced_w1(
     It is at most `w1`, and differentiable in the samples. Its memory does not grow with
     `num_projections`. `seed` decides the directions, and the samples of a distribution, which
     gives as many as `x` has. The other arguments are those of `w1`.
+
+    Examples:
+        >>> x = torch.randn(500, 3)
+        >>> round(tt.diagnostics.sliced_w1(x, x + torch.tensor([1.0, 0, 0]), seed=0).item(), 1)
+        0.5
     """
     count, seed = whole_number("num_projections", num_projections, 1), resolve_seed(seed)
     first, second = partner(

@@ -33,7 +33,7 @@ from tem_torch.state import ChainState
 
 @dataclass(frozen=True, eq=False)
 class StrongError:
-    """The result of `strong_error`. Tensors are float64, with a row a step size.
+    """The result of `strong_error`. Tensors are float64, with one row per step size.
 
     Attributes:
         step_sizes: in the order given.
@@ -104,6 +104,13 @@ def strong_error(
         reference_step: the step of the path that stands in for the exact solution.
         num_times: the most times after 0 at which the error is recorded.
         seed, args, compile: as for `sample`.
+
+    Examples:
+        >>> kernel = tt.TEM(tt.targets.Gaussian(), step_size=0.1)
+        >>> x0 = torch.ones(99, 1)
+        >>> error = tt.diagnostics.strong_error(kernel, x0, 1, [0.1, 0.05], 1e-3, seed=0)
+        >>> round(error.order)
+        1
     """
     if not isinstance(step_sizes, Iterable) or not (given := list(step_sizes)):
         raise ValueError(f"step_sizes must be a non-empty list of numbers, got {step_sizes!r}.")
@@ -159,6 +166,12 @@ def step_bias(
             `h` needs them, to reach that of `h/2`.
         thin: steps between evaluations of `f`; by default, enough for about 250 of them.
         seed, args, compile: as for `sample`.
+
+    Examples:
+        >>> kernel = tt.TEM(tt.targets.Gaussian(), step_size=0.1)
+        >>> found = tt.diagnostics.step_bias(kernel, torch.zeros(256, 1), torch.square, seed=0)
+        >>> round(found.bias.item(), 2)
+        0.05
     """
     steps = whole_number("num_steps", num_steps, 2)
     thin = max(1, steps // 250) if thin == "auto" else whole_number("thin", thin, 1)

@@ -79,6 +79,12 @@ class BAOAB(Kernel):
     Its positions target `exp(−U/T)` with a bias of order `h²`, and none on a Gaussian (Leimkuhler
     and Matthews, 2013). `friction` is `γ`, best near the inverse of the target's largest standard
     deviation. `Kernel` lists the other arguments.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> run = tt.sample(tt.BAOAB(well, friction=2), well.start(64), num_samples=10, seed=0)
+        >>> run.samples.shape
+        torch.Size([64, 10, 2])
     """
 
     scheme = BAOABScheme()

@@ -133,6 +133,12 @@ class Kernel:
         """The state before the first step: `x0`, projected on the region if one is given.
 
         Without a seed, one is drawn from torch's global generator.
+
+        Examples:
+            >>> well = tt.targets.DoubleWell(2)
+            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> kernel.init(torch.zeros(8, 2), seed=0).step
+            0
         """
         first = next(iter(tensors_of(x0)), None)
         with plain_torch(first.device if isinstance(first, torch.Tensor) else torch.device("cpu")):
@@ -159,6 +165,13 @@ class Kernel:
 
         `noise` replaces the stream's standard normals. It is shaped like the position, or
         `(chains, q)` for a `(d, q)` diffusion.
+
+        Examples:
+            >>> well = tt.targets.DoubleWell(2)
+            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> state, info = kernel.step(kernel.init(torch.zeros(8, 2), seed=0))
+            >>> state.step, info.truncated.shape
+            (1, torch.Size([8]))
         """
         if not isinstance(state, ChainState):
             raise TypeError(
@@ -180,14 +193,26 @@ class Kernel:
             return bound.state_after(runner.carry, runner.step, state.backend, state.compiler), info
 
     def transition(self, x: torch.Tensor | ChainState, *args: Any) -> Distribution:
-        """The law of the next state, for the kernels where that is a projected Gaussian."""
+        """The law of the next state, for the kernels where that is a projected Gaussian.
+
+        Examples:
+            >>> well = tt.targets.DoubleWell(2)
+            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> kernel.transition(torch.zeros(8, 2)).sample((5,)).shape
+            torch.Size([5, 8, 2])
+        """
         raise TypeError(
             f"{type(self).__name__} has no transition, because its next state is not a projected "
             "Gaussian of x alone. Use TEM or TamedEuler, or tt.LangevinDistribution to sample."
         )
 
     def replace(self: AnyKernel, **changes: Any) -> AnyKernel:
-        """A kernel like this one, with some arguments changed."""
+        """A kernel like this one, with some arguments changed.
+
+        Examples:
+            >>> tt.TEM(tt.targets.DoubleWell()).replace(temperature=2).temperature
+            2.0
+        """
         return type(self)(**(arguments_of(self) | changes))
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -58,7 +58,12 @@ class LeimkuhlerMatthews(Kernel):
     """`X' = π(X + h·b(X) + √h·Σ·(ξ + ξ')/2)`, with `ξ` the last step's noise and `ξ'` this one's.
 
     For a potential it targets `exp(−U/T)` with a bias of order `h²`, and none on a Gaussian, at
-    one gradient a step (Leimkuhler and Matthews, 2013). `Kernel` lists the arguments.
+    one gradient per step (Leimkuhler and Matthews, 2013). `Kernel` lists the arguments.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> tt.sample(tt.LeimkuhlerMatthews(well), well.start(64), seed=0).samples.shape
+        torch.Size([64, 1, 2])
     """
 
     scheme = LeimkuhlerMatthewsScheme()

@@ -91,6 +91,11 @@ class MALA(Kernel):
     stick. It enters the acceptance ratio, and so cuts nothing off the target; only
     `Box(support=True)` restricts that. Proposals of infinite energy are rejected. `Kernel` lists
     the arguments.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> tt.sample(tt.MALA(well), well.start(64), num_samples=10, seed=0).samples.shape
+        torch.Size([64, 10, 2])
     """
 
     scheme = MALAScheme()

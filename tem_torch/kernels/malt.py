@@ -168,6 +168,11 @@ class MALT(Kernel):
         jitter: each trajectory draws its step log-uniformly from `step_size / jitter` to
             `step_size`. "auto" starts at 2, and warm-up raises it if chains stick in stiff places.
         preconditioner: "auto" is learnt with the step size, and is None with a given one.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> tt.sample(tt.MALT(well), well.start(64), num_samples=10, seed=0).samples.shape
+        torch.Size([64, 10, 2])
     """
 
     scheme = MALTScheme()

@@ -25,6 +25,11 @@ class TamedEuler(EulerKernel):
 
     It targets the same law as `TEM`. Taming weakens the drift everywhere, and `|b|` grows with the
     dimension, so its bias of order `h` does too. `Kernel` lists the arguments.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> tt.sample(tt.TamedEuler(well), well.start(64), num_samples=10, seed=0).samples.shape
+        torch.Size([64, 10, 2])
     """
 
     scheme = TamedScheme()

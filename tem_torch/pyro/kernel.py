@@ -33,11 +33,20 @@ class PyroKernel(MCMCKernel):  # type: ignore[misc]
         potential_fn: in place of a model, the energy of a dict of unconstrained tensors. The
             driver then needs `initial_params`.
         kernel: a kernel class.
-        thin: steps a draw. "auto" is 1 if `step_size` is given, and otherwise up to 32, from how
+        thin: steps per draw. "auto" is 1 if `step_size` is given, and otherwise up to 32, from how
             fast the chain moves at the end of warm-up.
         init_strategy: one of Pyro's, such as `init_to_value(values=...)`.
         **kernel_arguments: for the kernel. Unless `step_size` is given, it is learnt in warm-up,
             and so is a preconditioner.
+
+    Examples:
+        >>> import pyro
+        >>> def model():
+        ...     pyro.sample("rate", pyro.distributions.Gamma(2.0, 1.0))
+        >>> mcmc = pyro.infer.MCMC(tt.PyroKernel(model), num_samples=50, disable_progbar=True)
+        >>> mcmc.run()
+        >>> mcmc.get_samples()["rate"].shape
+        torch.Size([50])
     """
 
     def __init__(

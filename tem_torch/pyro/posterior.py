@@ -70,10 +70,10 @@ def sample_posterior(
         kernel: a kernel class. "auto" is `MALT`, or `MALA` with a given `step_size` or a state of
             MALA's.
         num_chains: how many chains to run; a state brings its own number.
-        num_samples: draws a chain.
+        num_samples: draws per chain.
         warmup_steps: "auto" is 2000, and more while the chains have not reached equilibrium; it
             is 0 when carrying on from a state.
-        thin: steps a draw. "auto" is up to 32, from how fast the chains move at the end of
+        thin: steps per draw. "auto" is up to 32, from how fast the chains move at the end of
             warm-up; it is 1 if `step_size` is given or there is no warm-up.
         seed: decides the starts and the noise. Without one, torch's global generator does.
         init_strategy: one of Pyro's, such as `init_to_value(values=...)`. By default chains start
@@ -89,6 +89,14 @@ def sample_posterior(
         distributed: as for `tt.sample`. Without a seed, every rank takes that of rank 0.
         **kernel_arguments: for the kernel. Unless `step_size` is given, the preconditioner is
             "dense", or "diag" for large models.
+
+    Examples:
+        >>> import pyro
+        >>> def model():
+        ...     pyro.sample("rate", pyro.distributions.Gamma(2.0, 1.0))
+        >>> run = tt.sample_posterior(model, num_samples=200, seed=0)
+        >>> round(run.samples["rate"].mean().item(), 1)
+        2.0
     """
     resumed = initial_params if isinstance(initial_params, ChainState) else None
     if isinstance(kernel, str) and kernel == "auto":

@@ -67,6 +67,12 @@ def estimate(
     every value's standard error is within it; `num_steps` is then the cap, and reaching it warns.
     `f` maps the batch to `(chains, ...)`, or to a dict of such tensors, and should have no side
     effects. The other arguments are those of `sample`.
+
+    Examples:
+        >>> kernel, x0 = tt.MALT(tt.targets.Gaussian(3.0)), torch.zeros(64, 1)
+        >>> found = tt.estimate(kernel, x0, torch.square, 10**6, target_stderr=0.05, seed=0)
+        >>> round(found.mean.item())
+        10
     """
     thin = whole_number("thin", thin, 1)
     draws = whole_number("num_steps", num_steps, thin) // thin

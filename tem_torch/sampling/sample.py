@@ -44,18 +44,43 @@ class Run:
     periods: PeriodsByKey | None = None
 
     def summary(self) -> Summary:
-        """The mean, sd, quantiles, effective sample sizes and R-hat of each coordinate."""
+        """The mean, sd, quantiles, effective sample sizes and R-hat of each coordinate.
+
+        Examples:
+            >>> well = tt.targets.DoubleWell(2)
+            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> run = tt.sample(kernel, well.start(64), num_samples=20, thin=10, seed=0)
+            >>> run.summary().mean.shape
+            torch.Size([2])
+        """
         return summarise(self.samples, self.report.nonfinite, self.periods or {})
 
     def save(self, path: PathLike) -> None:
         """Write the draws to a `.npz` file, atomically and without loss. `numpy.load` reads it.
 
         It holds one array, `samples`, or one for each key of a dict.
+
+        Examples:
+            >>> import numpy
+            >>> well = tt.targets.DoubleWell(2)
+            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> run = tt.sample(kernel, well.start(64), num_samples=20, thin=10, seed=0)
+            >>> run.save("draws.npz")
+            >>> dict(numpy.load("draws.npz"))["samples"].shape
+            (64, 20, 2)
         """
         save_draws(self.samples, path)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ data. It needs the `arviz` extra."""
+        """The draws as ArviZ data. It needs the `arviz` extra.
+
+        Examples:
+            >>> well = tt.targets.DoubleWell(2)
+            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> run = tt.sample(kernel, well.start(64), num_samples=20, thin=10, seed=0)
+            >>> run.to_arviz().posterior["x"].shape
+            (64, 20, 2)
+        """
         return to_arviz(self.samples, self.report.nonfinite)
 
     def __repr__(self) -> str:
@@ -87,7 +112,7 @@ def sample(
     Args:
         kernel: the scheme and its settings.
         init: `(chains, *event)`, a dict of such tensors, or a state to carry on from.
-        num_samples: draws a chain.
+        num_samples: draws per chain.
         warmup_steps: steps before the first that counts. "auto" is 0 if there is nothing to
             learn. Otherwise it is 2000, and up to 20,000 while the chains have not reached
             equilibrium. From 50, the settings that a state has learnt are learnt again.
@@ -109,6 +134,13 @@ def sample(
 
     Raises:
         KeyboardInterrupt: with the draws so far as its `samples`, and a `state` to carry on from.
+
+    Examples:
+        >>> def energy(x):
+        ...     return (x**4).sum(-1) / 4
+        >>> run = tt.sample(tt.TEM(energy), torch.zeros(64, 3), num_samples=10, thin=100, seed=0)
+        >>> run.samples.shape
+        torch.Size([64, 10, 3])
     """
     count = whole_number("num_samples", num_samples, 1)
     with driving(

@@ -127,7 +127,7 @@ class Schedule:
         if isinstance(value, torch.Tensor) and len(value) != self.chains:
             raise ValueError(
                 f"temperature has shape {tuple(value.shape)}, but there are {self.chains} chains. "
-                "Give one number, or one a chain."
+                "Give one number, or one per chain."
             )
         return value
 

@@ -15,6 +15,10 @@ class GaussianMixture(GibbsTarget):
     """Components `N(means[k], covariance)` with the given weights, equal by default.
 
     `means` is `(components, d)`, and `covariance` a number, `(d,)` or `(d, d)`.
+
+    Examples:
+        >>> tt.targets.GaussianMixture([[-2.0], [2.0]], weights=[1, 3]).mean.tolist()
+        [1.0]
     """
 
     means: torch.Tensor
@@ -87,7 +91,12 @@ class GaussianMixture(GibbsTarget):
 
 
 class Gaussian(GaussianMixture):
-    """`N(mean, covariance)`, with `mean` a number or `(d,)`."""
+    """`N(mean, covariance)`, with `mean` a number or `(d,)`.
+
+    Examples:
+        >>> tt.targets.Gaussian(0.0, 4.0)(torch.tensor([[2.0]]))
+        tensor([0.5000])
+    """
 
     def __init__(self, mean: Any = 0.0, covariance: Any = 1.0) -> None:
         mean, matrix = real_tensor("mean", mean), real_tensor("covariance", covariance)
@@ -102,6 +111,10 @@ class FortyGaussians(GaussianMixture):
 
     A test of whether a sampler finds every mode. The means are those that torch's generator draws
     from the seed 0.
+
+    Examples:
+        >>> tt.targets.FortyGaussians().means.shape
+        torch.Size([40, 2])
     """
 
     def __init__(self) -> None:

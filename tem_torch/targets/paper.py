@@ -47,6 +47,10 @@ class ScalarDrift(GibbsTarget):
 
     `drift` is `b`, and the module is the potential `U` with `b = −U′`, so its moments are those of
     `dx = b dt + √2 dB`. They come from quadrature.
+
+    Examples:
+        >>> tt.targets.ScalarDrift("cubic").drift(torch.tensor(2.0))
+        tensor(-6.)
     """
 
     names: ClassVar[tuple[str, ...]] = tuple(_SCALAR_DRIFTS)
@@ -83,6 +87,11 @@ class PaperExample:
     The noise is not isotropic, so the invariant law is no Gibbs measure. The `mean_*` values are
     its moments, from the Fokker–Planck equation by fourth-order differences. `L`, `K` and `R` are
     the drift's dissipativity constants.
+
+    Examples:
+        >>> example = tt.targets.PaperExample()
+        >>> tt.sample(example.kernel(), example.start(8), thin=100, seed=0).samples.shape
+        torch.Size([8, 1, 2])
     """
 
     event_shape = (2,)

@@ -17,6 +17,10 @@ class LennardJones(GibbsTarget):
 
     This is the LJ-13 benchmark, with its centre of mass in the trap too, so that it has a law.
     `start` puts the atoms on a grid. `mean_energy` is known for 13 atoms, from simulation, to 0.05.
+
+    Examples:
+        >>> tt.targets.LennardJones(13).start(4).shape
+        torch.Size([4, 13, 3])
     """
 
     def __init__(self, particles: int = 13) -> None:

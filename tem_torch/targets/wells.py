@@ -19,7 +19,12 @@ _MUELLER_BROWN_TERMS = (
 
 
 class DoubleWell(GibbsTarget):
-    """`‖x‖⁴/4 − ‖x‖²/2` in `d` dimensions. Its moments come from quadrature over the radius."""
+    """`‖x‖⁴/4 − ‖x‖²/2` in `d` dimensions. Its moments come from quadrature over the radius.
+
+    Examples:
+        >>> round(tt.targets.DoubleWell(100).variance.sum().item(), 2)
+        10.46
+    """
 
     def __init__(self, d: int = 1) -> None:
         super().__init__()
@@ -50,6 +55,10 @@ class GinzburgLandau(GibbsTarget):
     """`Σ (xᵢ⁴/4 − xᵢ²/2) + 0.1·Σ over edges (xᵢ − xⱼ)²` on a periodic 10 × 10 × 10 lattice.
 
     It has no closed form: `variance` is a simulated value, good to 0.003.
+
+    Examples:
+        >>> tt.targets.GinzburgLandau().start(4).shape
+        torch.Size([4, 10, 10, 10])
     """
 
     event_shape = (10, 10, 10)
@@ -73,6 +82,10 @@ class ManyWell(GibbsTarget):
 
     It has `2^(d/2)` wells. `weight` is the chance that any one `a` is positive. That, the moments
     and `log_normalizer` come from quadrature.
+
+    Examples:
+        >>> round(tt.targets.ManyWell(32).log_normalizer, 3)
+        164.696
     """
 
     def __init__(self, d: int = 32) -> None:
@@ -118,6 +131,10 @@ class MuellerBrown(GibbsTarget):
 
     `weight` is the mass outside the deep well, where `y − x < 1.2`. That, the moments and
     `log_normalizer` come from quadrature. `start` is in the second deepest well.
+
+    Examples:
+        >>> round(tt.targets.MuellerBrown().weight, 4)
+        0.0256
     """
 
     event_shape = (2,)

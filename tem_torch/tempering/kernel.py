@@ -30,6 +30,12 @@ class ParallelTempering(Kernel):
         reference: a normalised torch distribution that covers all of the target. "auto" is a wide
             Gaussian round the wells that heating the target finds.
         num_rungs: at most 256. "auto" has about half of all swaps refused.
+
+    Examples:
+        >>> wells = tt.targets.GaussianMixture([[-20.0], [20.0]], weights=[0.2, 0.8])
+        >>> run = tt.sample(tt.ParallelTempering(tt.MALA(wells)), wells.start(64), 200, seed=0)
+        >>> round((run.samples > 0).float().mean().item(), 1), round(run.report.log_normalizer, 1)
+        (0.8, 0.9)
     """
 
     @with_keyword_advice

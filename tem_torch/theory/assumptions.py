@@ -85,6 +85,11 @@ def find_dissipativity_violation(
         radius: of the ball about 0 that is searched; `10·(R + 1)` by default.
         num_pairs, num_rounds: random pairs, and the uphill moves that each of them tries.
         seed, args: as for `tt.sample`.
+
+    Examples:
+        >>> x0 = torch.zeros(1, 2)
+        >>> tt.theory.find_dissipativity_violation(torch.neg, x0, L=1, K=2, R=1, seed=0).claim
+        'K'
     """
     near, far, R = positive_number("L", L), -positive_number("K", K), checked_radius(R)
     radius = 10 * (R + 1) if radius is None else positive_number("radius", radius)
@@ -119,6 +124,11 @@ def find_growth_violation(
 
     `phi` is a function of one radius, or a `GrowthBound`. The other arguments, and the meaning of
     None, are those of `find_dissipativity_violation`.
+
+    Examples:
+        >>> x0 = torch.zeros(1, 1)
+        >>> tt.theory.find_growth_violation(lambda x: -(x**3), x0, lambda u: 1 + u, seed=0).claim
+        'phi'
     """
     if not isinstance(phi, GrowthBound):
         # Only its checked call of phi is used, so any valid M and theta will do.

@@ -40,6 +40,11 @@ class Constants:
             `−K|x − y|²` beyond.
         diffusion: `Σ` as a number, `(d,)` or `(d, q)`; `√(2T)` for a potential.
         M, theta: those of the `GrowthBound`. `theta` serves as the paper's `θ̄`.
+
+    Examples:
+        >>> constants = tt.theory.Constants(L=8, K=1, R=20, diffusion=1.0, M=16, theta=0.25)
+        >>> constants.log_rate < -1000
+        True
     """
 
     _: KW_ONLY

@@ -48,6 +48,16 @@ class LangevinOptimizer(Optimizer):
             Guestrin, 2014). The temperature stays as it is.
         preconditioner: "rmsprop" divides each weight's step by the root mean square of its
             gradient, which gives pSGLD (Li, Chen, Carlson and Carin, 2016).
+
+    Examples:
+        >>> weights = torch.zeros(10_000, requires_grad=True)
+        >>> optimizer = tt.LangevinOptimizer([weights], lr=0.02, num_data=1, seed=0)
+        >>> for _ in range(200):
+        ...     optimizer.zero_grad()
+        ...     (weights.square().sum() / 2).backward()
+        ...     optimizer.step()
+        >>> round(weights.var().item(), 1)
+        1.0
     """
 
     @with_keyword_advice

@@ -115,6 +115,13 @@ class PersistentChains(nn.Module):
     Attributes:
         positions: the chains, `(size, *event)`; a buffer.
         report: the `Report` of the last call.
+
+    Examples:
+        >>> well = tt.targets.DoubleWell(2)
+        >>> kernel = tt.TEM(well, step_size=0.05)
+        >>> init = torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
+        >>> tt.PersistentChains(kernel, init, size=1000, seed=0).positions.shape
+        torch.Size([1000, 2])
     """
 
     positions: torch.Tensor
@@ -167,6 +174,13 @@ class PersistentChains(nn.Module):
             args: passed to the potential or drift after `x` and `chain_args`.
             chain_args: tensors with a row for each of the `n` chains, passed after `x`.
             compile: as in `tt.sample`.
+
+        Examples:
+            >>> well = tt.targets.DoubleWell(2)
+            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> init = torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
+            >>> tt.PersistentChains(kernel, init, size=1000).sample(32, num_steps=20).shape
+            torch.Size([32, 2])
         """
         n, steps = whole_number("n", n, 1), whole_number("num_steps", num_steps, 1)
         progress, kernel = self._progress, self.kernel

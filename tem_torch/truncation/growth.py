@@ -35,6 +35,10 @@ class GrowthBound(Region):
             the ball of radius `u`.
         M: above both `phi(0)` and `|b(0)|`.
         theta: in (0, ½).
+
+    Examples:
+        >>> round(tt.GrowthBound(lambda u: 4 * u + 8, M=16, theta=0.25).radius_at(2**-8), 6)
+        14.0
     """
 
     phi: Callable[[Any], Any]

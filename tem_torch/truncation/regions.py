@@ -126,6 +126,11 @@ class Ball(Region):
     """The ball `‖x − center‖ ≤ radius`, over all coordinates of a chain.
 
     `center` is a number, a `(d,)` vector, or has the shape of one chain.
+
+    Examples:
+        >>> kernel = tt.TEM(tt.targets.DoubleWell(2), truncation=tt.Ball(5))
+        >>> kernel.init(torch.tensor([[30.0, 40.0]])).position
+        tensor([[3., 4.]])
     """
 
     radius: float
@@ -154,6 +159,12 @@ class Box(Region):
 
     `periodic` is a bool, or one for each coordinate. Those coordinates have no walls: they wrap
     round from `high` to `low`, as an angle does, and their draws lie in the box.
+
+    Examples:
+        >>> box = tt.Box(0, [360, 1], periodic=[True, False])
+        >>> kernel = tt.TEM(tt.targets.DoubleWell(2), truncation=box)
+        >>> kernel.init(torch.full((1, 2), 370.0)).position
+        tensor([[10.,  1.]])
     """
 
     low: Any
@@ -220,6 +231,12 @@ class WhitenedRegion(Region):
 
     With `x = center + scale·z`, it keeps `low ≤ z ≤ high`, and `‖z[in_ball]‖ ≤ radius`. `scale` is
     None or a square root of the preconditioner, `(d,)` or `(d, d)`.
+
+    Examples:
+        >>> ellipse = tt.WhitenedRegion(center=0, scale=torch.tensor([1.0, 8.0]), radius=2)
+        >>> kernel = tt.TEM(tt.targets.DoubleWell(2), truncation=ellipse)
+        >>> kernel.init(torch.tensor([[0.0, 64.0]])).position
+        tensor([[ 0., 16.]])
     """
 
     center: Any

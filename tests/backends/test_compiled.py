@@ -308,7 +308,7 @@ def test_a_function_that_fills_a_cache_in_its_first_call_compiles():
 @pytest.mark.parametrize(
     ("energy", "error", "message"),
     [
-        (lambda x: x.sum(), ValueError, "one energy a chain"),
+        (lambda x: x.sum(), ValueError, "one energy per chain"),
         (lambda x: x.detach().sum(-1), ValueError, "no gradient"),
         (lambda x: x[:, torch.tensor([99])].sum(-1), IndexError, "out of bounds"),
     ],

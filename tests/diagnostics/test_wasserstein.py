@@ -192,7 +192,7 @@ def test_a_runs_failed_chains_are_left_out_aloud():
         (torch.zeros(4, 2), {"event_dims": 2}, "event_dims"),
         (torch.zeros(2, 2), {"x_weights": [1, -1]}, "non-negative"),
         (torch.zeros(2, 2), {"x_weights": [0, 0]}, "not all zero"),
-        (torch.zeros(2, 2), {"x_weights": [1, 1, 1]}, "one weight a sample"),
+        (torch.zeros(2, 2), {"x_weights": [1, 1, 1]}, "one weight per sample"),
     ],
 )
 def test_bad_samples_are_errors(distance, x, options, message):

@@ -8,10 +8,10 @@ import pytest
 
 import tem_torch as tt
 
-from manual import ROOT, run_snippets, snippets
+from manual import ROOT, TUTORIAL, printed_by, run_snippets, snippets
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_SNIPPETS = [page for page in PAGES if snippets(page.read_text("utf-8"))]
+WITH_SNIPPETS = [page for page in PAGES if snippets(page.read_text("utf-8")) and page != TUTORIAL]
 RELEASED = "8aa5965"
 
 
@@ -19,6 +19,16 @@ RELEASED = "8aa5965"
 def test_snippets_run_without_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_snippets(page.name, page.read_text("utf-8"))
+
+
+def test_the_tutorial_prints_what_it_shows_but_for_the_digits(tmp_path, monkeypatch):
+    def words(text):
+        return re.sub(r"-?\d[\d.,e+-]*", "0", text).split()
+
+    monkeypatch.chdir(tmp_path)
+    text = TUTORIAL.read_text("utf-8")
+    assert list(map(words, printed_by(text))) == list(map(words, snippets(text, "text")))
+    assert sorted(each.name for each in tmp_path.iterdir()) == re.findall(r"figures/(\S+png)", text)
 
 
 @pytest.mark.slow
@@ -36,7 +46,7 @@ def test_the_released_manuals_snippets_run_unchanged(tmp_path, monkeypatch):
         run_snippets(page, git("show", f"{RELEASED}:{page}"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_relative_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
@@ -47,3 +57,7 @@ def test_the_api_reference_lists_every_public_name():
     modules = [tt, *(value for name in tt.__all__ if inspect.ismodule(value := getattr(tt, name)))]
     names = {name for module in modules for name in module.__all__}
     assert {name for name in names if not re.search(rf"[`.]{name}\b", reference)} == set()
+    generated = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert sorted(re.findall(r"^::: tem_torch\.(\w+)", generated, re.MULTILINE)) == sorted(
+        tt.__all__
+    )

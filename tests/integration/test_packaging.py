@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from manual import ROOT, snippets
+from manual import ROOT, TUTORIAL, snippets
 
 
 def run(*command, **options):
@@ -16,7 +16,7 @@ def run(*command, **options):
 
 
 @pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
-def test_the_readmes_first_example_runs_from_an_install(source, tmp_path):
+def test_the_readme_and_the_tutorial_run_compiled_from_an_install(source, tmp_path):
     site = tmp_path / "site"
     requirement = f"git+{ROOT.as_uri()}"
     if source == "wheel":
@@ -30,7 +30,15 @@ def test_the_readmes_first_example_runs_from_an_install(source, tmp_path):
     }
     assert (site / "tem_torch" / "py.typed").exists()
 
-    script = snippets((ROOT / "README.md").read_text("utf-8"))[0] + "\nprint(tt.__file__)"
-    installed = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    assert str(site) in run(sys.executable, "-c", script, **installed).stdout
+    # With nothing on the path, there is no C++ compiler.
+    variables = {name: value for name, value in os.environ.items() if name not in ("CXX", "CC")}
+    installed = {
+        "cwd": tmp_path,
+        "env": variables | {"PYTHONPATH": str(site), "PATH": str(tmp_path)},
+    }
+    pages = [snippets(page.read_text("utf-8")) for page in (ROOT / "README.md", TUTORIAL)]
+    script = "\n".join([*pages[0], *pages[1], "print(tt.__file__)"])
+    printed = run(sys.executable, "-c", script, **installed).stdout
+    assert str(site) in printed
+    assert printed.count("compiled (native)") == printed.count("backend") == 3
     assert run(site / "bin" / "tem-torch", "--version", **installed).stdout.startswith("tem-torch ")

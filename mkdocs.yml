@@ -1,0 +1,70 @@
+site_name: tem-torch
+site_description: Langevin sampling for PyTorch
+strict: true
+validation:
+  anchors: warn
+  omitted_files: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 4
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options:
+              warn_unknown_params: false
+            filters: ["!^_", "!^(scheme|scheme_arguments|arg_constraints|projection|periods|of_rows)$"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+      - migrating.md
+  - Sample:
+      - sampling.md
+      - kernels.md
+      - tempering.md
+      - regions.md
+      - warm-up.md
+      - driven.md
+  - Check:
+      - warnings.md
+      - diagnostics.md
+      - coupling.md
+      - plots.md
+  - Connect:
+      - training.md
+      - pyro.md
+      - distributions.md
+  - Scale:
+      - compilation.md
+      - checkpoints.md
+      - large-runs.md
+      - command-line.md
+      - performance.md
+  - The paper:
+      - paper.md
+      - theory.md
+  - Look up:
+      - api.md
+      - reference.md
+      - architecture.md
