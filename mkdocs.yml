@@ -24,6 +24,8 @@ plugins:
         python:
           options:
             docstring_options:
+              # One entry may name several arguments.
+              warn_missing_types: false
               warn_unknown_params: false
             filters: ["!^_", "!^(scheme|scheme_arguments|arg_constraints|projection|periods|of_rows)$"]
             heading_level: 3

@@ -1,4 +1,4 @@
-"""Steps a second beside BlackJAX, TorchEBM, posteriors, torchsde and loops written by hand."""
+"""Steps per second beside BlackJAX, TorchEBM, posteriors, torchsde and loops written by hand."""
 
 import dataclasses
 import functools
@@ -43,12 +43,12 @@ def check_samples(name, run, workload):
 
 
 def race(workload, rounds):
-    """Seconds a step in each round for each contestant."""
+    """Seconds per step in each round for each contestant."""
     runs = {name: build(workload) for name, build in CONTESTANTS.items()}
     lengths = {}
     for name, run in runs.items():
         check_samples(name, run, workload)
-        # Slow contestants take fewer steps; their cost a step does not depend on the number.
+        # Slow contestants take fewer steps; their cost per step does not depend on the number.
         lengths[name] = workload.steps
         if name not in ("tem-torch", "BlackJAX"):
             lengths[name] = min(workload.steps, round(0.4 * 64 / seconds(lambda run=run: run(64))))
@@ -104,7 +104,7 @@ def against_a_bare_loop(path, every, rounds):
 
 
 def floors(every):
-    """Microseconds a step for the noise alone, and for matrix products at torch's best rate."""
+    """Microseconds per step for the noise alone, and for matrix products at torch's best rate."""
     square = torch.randn(2048, 2048)
     rate = 2048**3 / min(seconds(lambda: square @ square) for _ in range(10))
     noise = Noise(0, 256, 100, torch.float32, torch.device("cpu"))
@@ -142,7 +142,7 @@ def save_chart(results, path):
         ax.set(xticks=[], xlim=(0, 1.25 * max(speeds)))
         ax.set_title(title, fontsize=9)
         ax.spines[["top", "right", "bottom"]].set_visible(False)
-    figure.supxlabel("thousands of steps a second", fontsize=9)
+    figure.supxlabel("thousands of steps per second", fontsize=9)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)
 
@@ -165,7 +165,7 @@ def main():
             floors(every),
             strict=True,
         )
-        header = ["µs a step", "tem-torch", "Bare loop", "Ratio", "Noise alone", "Products alone"]
+        header = ["µs per step", "tem-torch", "Bare loop", "Ratio", "Noise alone", "Products alone"]
         print_table(header, [(*times, *limits) for times, limits in pairs])
     results, verdicts = {}, []
     for workload in map(every.get, options.only or every):
@@ -186,7 +186,7 @@ def main():
         [title, *(f"{statistics.median(each) * 1e6:.4g}" for each in times.values())]
         for title, times in results.items()
     ]
-    print_table(["µs a step", *CONTESTANTS], rows)
+    print_table(["µs per step", *CONTESTANTS], rows)
     gains = [
         "Over the fastest library",
         "Over the plain loop",

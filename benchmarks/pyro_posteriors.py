@@ -1,4 +1,4 @@
-"""Accuracy and effective samples a second on three posteriors from posteriordb.
+"""Accuracy and effective samples per second on three posteriors from posteriordb.
 
     python benchmarks/pyro_posteriors.py [FOLDER] [--posterior NAME] [--contestant NAME] [--seed N]
 
@@ -211,7 +211,7 @@ def main():
                 flush=True,
             )
     for peer in [each for each in ("pyro", "nutpie") if each in contestants]:
-        print(f"\nESS a second over that of {peer}")
+        print(f"\nESS per second over that of {peer}")
         for contestant in [each for each in contestants if each != peer]:
             ratios = [rates[contestant, name] / rates[peer, name] for name in names]
             print(

@@ -14,7 +14,7 @@ _ROUNDINGS = 256
 # A trap that is not felt this many times the system's size away is taken for none.
 _FAR = 1e4
 # So many coordinates are tried for being angles, whose force must repeat to within this share.
-_ANGLES_TRIED, _REPEATS = 32, 1e-3
+_ANGLES_TRIED, _REPEATS = 32, 1e-2
 
 
 class Symmetry(NamedTuple):
@@ -113,7 +113,8 @@ class _Probe:
             moved[:, coordinate] += shift
             return (self._force_at(moved) - self.force)[self.seen].abs().amax(-1).median().item()
 
-        return change(2 * math.pi) < _REPEATS * change(1.0)
+        # The yardstick is a short shift, since a long one can land on a singularity.
+        return change(2 * math.pi) < _REPEATS * change(0.1)
 
     def is_impenetrable(self, dimension: int) -> bool:
         met = self.x.clone()

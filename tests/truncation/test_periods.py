@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import tem_torch as tt
+from tem_torch.convergence.symmetry import first_angle
+from tem_torch.drift import DriftFn
+from tem_torch.layout import Layout
 from tem_torch.truncation.periods import Periods
 
 from helpers import KERNELS, assert_identical, assert_mean, quadratic, warned
@@ -139,3 +142,12 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             tt.TEM(quadratic, truncation=box).init(torch.zeros(2, 2))
+
+
+def test_particles_that_a_shift_would_collide_are_no_angles():
+    def pair(x):
+        return (x[:, 0] - x[:, 1]) ** -12 + x.square().sum(-1)
+
+    x = torch.tensor([-0.5, 0.5]).repeat(32, 1)
+    drift_fn = DriftFn(tt.GradientDrift(pair), Layout.of(x), x.dtype)
+    assert first_angle(drift_fn, x, None) is None
