@@ -122,7 +122,13 @@ def main():
     # The search tries steps that are too large on purpose, and its error measure shows them up.
     warnings.simplefilter("ignore", tt.ConvergenceWarning)
     warnings.simplefilter("ignore", tt.TruncationWarning)
-    header = ["Kernel", "Automatic step", "Bias in E‖x‖²", "Steps per independent x₁", "µs per step"]
+    header = [
+        "Kernel",
+        "Automatic step",
+        "Bias in E‖x‖²",
+        "Steps per independent x₁",
+        "µs per step",
+    ]
     print_table(header, [with_defaults(Kernel, device) for Kernel in (*KERNELS, tt.MALT)])
     samplers = [(Kernel.__name__, ours(Kernel, device), steps) for Kernel, steps in KERNELS.items()]
     samplers += [

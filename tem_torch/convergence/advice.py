@@ -8,6 +8,10 @@ _REPARAMETRISE = (
     "Sample variables in which the target is nearer to a Gaussian, such as a hierarchical model's "
     "non-centred ones (in Pyro, LocScaleReparam(0.0))"
 )
+WEIGH_APART = (
+    "Give each such well a run of its own, from starts in it and with a reference about as narrow "
+    "as it is, and weigh the runs by their log Z."
+)
 
 
 def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
@@ -26,7 +30,10 @@ def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
         case Cause.PERIODIC:
             return "Give truncation=tt.Box(-math.pi, math.pi, periodic=True), which wraps angles."
         case Cause.MODES | Cause.SLOW | Cause.ON_THE_WAY if settings.is_tempered:
-            return "States travel the ladder too seldom. Raise warmup_steps and thin."
+            return (
+                "States pass between the wells too seldom, so raise warmup_steps and thin. That "
+                f"does not help with wells far narrower than the rest. {WEIGH_APART}"
+            )
         case Cause.SPREADING | Cause.TOO_HOT if settings.is_tempered:
             return f"The ladder misses a part of the target. {_REPARAMETRISE}."
         case Cause.MODES:

@@ -56,13 +56,13 @@ class Comparison:
     def __repr__(self) -> str:
         verdict = "No difference found" if self.consistent else "The samples differ"
         thinned = " and ".join(
-            f"{size:,}" + (f" (1 draw in {thin})" if thin > 1 else "")
+            f"{size:,} independent samples" + (f" (1 draw in {thin})" if thin > 1 else "")
             for size, thin in zip(self.sizes, self.thinning, strict=True)
         )
         return (
             f"{verdict}: sliced W1 is {self.distance:.3g} and its noise floor "
             f"{self.noise_floor:.3g}; p = {self.p_value:.2g} at alpha = {self.alpha:g}, from "
-            f"{thinned} independent samples."
+            f"{thinned}."
         )
 
 

@@ -88,7 +88,7 @@ def sample_posterior(
         nonfinite: as for `tt.sample`.
         distributed: as for `tt.sample`. Without a seed, every rank takes that of rank 0.
         **kernel_arguments: for the kernel. Unless `step_size` is given, the preconditioner is
-            "dense", or "diag" for large models.
+            "auto", which is dense for small models and diagonal for large ones.
 
     Examples:
         >>> import pyro

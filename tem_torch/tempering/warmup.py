@@ -27,6 +27,7 @@ from tem_torch.tempering import ladder as placing
 from tem_torch.tempering.coverage import Coverage
 from tem_torch.tempering.heating import wide_span
 from tem_torch.tempering.ladder import Ladder
+from tem_torch.tempering.lost_wells import Wells
 from tem_torch.tempering.reference import Span
 from tem_torch.tempering.rungs import UNIT_STEP, Ends
 from tem_torch.tempering.scheme import MOST_SWEEPS, Rungs, TemperedScheme
@@ -88,9 +89,12 @@ class LadderWarmup:
         while extra < most and not self._has_settled(ladder):
             steps = min(most - extra, (sum(rounds) + extra) // 3)
             ladder, extra = self._after_round(ladder, steps, resizes=False), extra + steps
-        if self.settings.reference and (message := self.coverage.complaint(self.cold, self.layout)):
+        uncovered = self.settings.reference and self.coverage.complaint(self.cold, self.layout)
+        log_normalizer = ladder.log_normalizers[-1].item()
+        if message := uncovered or self.wells.complaint(self.cold_energies, log_normalizer):
             self.note(message, ConvergenceWarning)
-        mixed = ladder.trips >= len(ladder.betas) or None
+        gave_up = extra == most > 0 and not self._has_settled(ladder)
+        mixed = False if gave_up else ladder.trips >= len(ladder.betas) or None
         return self._with_kernel_tuned(ladder), Outcome(extra, mixed)
 
     def _has_settled(self, ladder: Ladder) -> bool:
@@ -115,6 +119,7 @@ class LadderWarmup:
         _require_a_normalizer(warmup)
         self.features = warmup.equilibrium.features
         audit(exact, pilot, draws, self.note)
+        self.wells = Wells.of(warmup.equilibrium.centred(draws), pilot.drift_fn)
         temperature, span = draws.temperature[0, 0], None
         if settings.reference is None:
             span = wide_span(pilot, temperature, warmup.support_step())
@@ -215,7 +220,7 @@ class LadderWarmup:
     def _run(self, ladder: Ladder, steps: int) -> tuple[Stats, torch.Tensor]:
         """The counts, and some (rows, rungs, d) forces in the rungs' coordinates.
 
-        It also keeps `cold`, which is (snapshots, chains, d) of the target's rung.
+        It also keeps `cold`, which is (snapshots, chains, d) of the target's rung, and its `U/T`.
         """
         bound, alive = self._bound(ladder), ~self.state.nonfinite
         rows = min(_ENOUGH_ROWS, _KEPT_ELEMENTS // ladder.roots.shape[:2].numel())
@@ -226,13 +231,15 @@ class LadderWarmup:
         # It stops for each snapshot, so that the run proper can use the same compiled code.
         for stop in reversed(range(end, self.state.step, -thin)):
             runner.advance_to(stop)
-            kept.append((runner.carry.position[chains], runner.carry.aux.force[chains]))
+            x, aux = runner.carry.position, runner.carry.aux
+            kept.append((x[chains], aux.force[chains], aux.energy[chains]))
         state, carry, _ = runner.result()
         # The state keeps its backend until the run proper.
         self.state = dataclasses.replace(
             state, backend=self.state.backend, compiler=self.state.compiler
         )
-        self.cold, forces = (torch.stack(each) for each in zip(*kept, strict=True))
+        self.cold, forces, energies = (torch.stack(each) for each in zip(*kept, strict=True))
+        self.cold_energies = energies / bound.schedule.params_at(0).temperature
         return carry.stats, forces.flatten(0, 1).cpu().double()
 
     def _widened(self, ladder: Ladder) -> Ladder:

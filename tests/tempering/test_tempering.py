@@ -152,6 +152,21 @@ def test_too_few_round_trips_warn():
     warned('Too few states.*num_rungs="auto"', tt.sample, kernel, torch.zeros(16, 16), 50)
 
 
+@pytest.mark.parametrize(
+    ("width", "spread", "message"), [(0.03, 5, "lost a narrow well"), (0.3, 0, "chains disagree")]
+)
+def test_a_narrow_well_that_the_ladder_cannot_weigh_warns(width, spread, message):
+    axis = torch.eye(5)[0]
+    means = torch.stack([-axis, axis])
+    target = mixture([0.5, 0.5], (5 * means).tolist(), [[width] * 5, [1.0] * 5])
+    warned(message, tempered, target, spread * means.repeat(32, 1), 500)
+
+
+def test_a_narrow_well_of_no_mass_may_be_lost():
+    target = mixture([1e-4, 1.0], [[-5.0] * 5, [5.0] * 5], [[0.01] * 5, [1.0] * 5])
+    assert_log_z(tempered(target, target.component_distribution.mean.repeat(32, 1)), 0)
+
+
 def test_separate_modes_are_told_of_tempering():
     warned("ParallelTempering", tt.sample, tt.MALA(PAIR), PAIR.start(64), 100)
 
