@@ -16,7 +16,10 @@ Compiler = Callable[[fx.GraphModule, list[torch.Tensor]], Compiled]
 _Values = dict[fx.Node, Any]
 
 
-@torch.library.custom_op("tem_torch::loop_end", mutates_args=())
+# Torch 2.6 cannot infer a schema from these annotations.
+@torch.library.custom_op(
+    "tem_torch::loop_end", mutates_args=(), schema="(Tensor[] carried, Tensor? count) -> Tensor[]"
+)
 def _loop_end(carried: list[torch.Tensor], count: torch.Tensor | None) -> list[torch.Tensor]:
     """A mark in a trace: a loop's first end if it has the `count`, and otherwise its last."""
     raise NotImplementedError
