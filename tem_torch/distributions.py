@@ -17,7 +17,7 @@ from tem_torch.kernels.base import Kernel, check_kernel_and_init, settings_of
 from tem_torch.layout import describe_shape
 from tem_torch.results.report import make_report
 from tem_torch.runtime.loop import Runner
-from tem_torch.sampling.sample import sample
+from tem_torch.sampling.transient import position_after
 from tem_torch.scheme.bound import BoundKernel
 
 _LONGEST_KEPT_WHOLE = 32
@@ -97,17 +97,8 @@ class LangevinDistribution(Distribution):
             return start
         x0, chain_args = self._as_chains(start)
         with self._explaining_shapes():
-            run = sample(
-                self.kernel,
-                x0,
-                thin=self.num_steps,
-                warmup_steps=0,
-                args=self._args,
-                chain_args=chain_args,
-                progress=False,
-            )
-        draws: torch.Tensor = run.samples
-        return draws.reshape(start.shape)
+            end: Any = position_after(self.kernel, x0, self.num_steps, self._args, chain_args)
+        return torch.reshape(end, start.shape)
 
     @untraced
     def rsample(self, sample_shape: Any = ()) -> torch.Tensor:

@@ -34,6 +34,16 @@ def test_the_law_is_that_of_the_linear_recursion():
     assert_mean((x - 3 * decay) ** 2, decay**2 + (1 - decay**2) / 0.95, resolves=0.04)
 
 
+def test_chains_that_stay_in_their_wells_are_the_right_law_and_get_no_warning():
+    def deep_wells(x):
+        return (x.abs() - 8).square().sum(-1) / 2
+
+    law = law_of(deep_wells, 1000, mean=torch.full((2,), 1.0), truncation="auto")
+    with pytest.warns(tt.ConvergenceWarning, match="disagree"):
+        tt.sample(law.kernel, law.init.sample((500,)), thin=1000)
+    assert_mean(law.sample((500,)).abs(), 8, resolves=0.3)
+
+
 shapes = st.lists(st.integers(1, 3), max_size=2).map(tuple)
 
 

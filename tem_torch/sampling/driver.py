@@ -121,6 +121,7 @@ class Driver:
     checkpoint: Checkpoint | None = None
     monitor: Monitor | None = None
     drawing: Runner | None = None
+    seeks_equilibrium: bool = True
 
     @property
     def state(self) -> ChainState:
@@ -289,7 +290,7 @@ class Driver:
         self.reached = self.reached._replace(state=runner.result().state, thin=thin)
 
     def _monitor(self, frozen: int) -> Monitor | None:
-        if not (self.comparable and self.scrutiny.watches):
+        if not (self.seeks_equilibrium and self.comparable and self.scrutiny.watches):
             return None
         settings, x = self.settings, self.drift_fn.layout.flatten(self.state.position)
         # With nothing automatic, the user's function is called once a step and never else.
