@@ -61,7 +61,7 @@ FAULTS = [
     (
         "backends/native/step.py",
         'integer("since kept") + number + 1',
-        'integer("since kept") + number',
+        '0 * integer("since kept") + number + 1',
         "backends/native/test_runs.py",
     ),
     (

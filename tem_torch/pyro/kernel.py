@@ -96,6 +96,8 @@ class PyroKernel(MCMCKernel):  # type: ignore[misc]
                 )
             self.transforms = {name: each.inv for name, each in density.transforms.items()}
             posterior, batch = Posterior(density.energy), density.starts(1, start)
+            if start is None:
+                batch = posterior.with_finite_gradients(batch, density.starts)
         elif isinstance(start, dict) and start and all(map(torch.is_tensor, start.values())):
             assert self.potential_fn is not None
             posterior, batch = Posterior(self.potential_fn), _as_batch(start)

@@ -122,8 +122,12 @@ def sample_posterior(
         if tempering:
             sampler = ParallelTempering(sampler, prior := Prior(density))
             stack.enter_context(prior.traced(start))
-        state = dataclasses.replace(resumed, seed=seed) if resumed else sampler.init(start, seed)
         with posterior.traced(start) as how:
+            if initial_params is None:
+                start = posterior.with_finite_gradients(start, density.starts)
+            state = (
+                dataclasses.replace(resumed, seed=seed) if resumed else sampler.init(start, seed)
+            )
             evaluations = chains * (planned + num_samples)
             if not posterior.batched and evaluations >= _MINUTES_OF_EVALUATIONS:
                 warn(

@@ -23,6 +23,7 @@ from tem_torch.pyro.model import UNDEFINED, Sites, unvalidated
 Tensors = Sequence[torch.Tensor]
 
 _REPEATS = 4
+_REDRAWS = 20
 # Compiled code is checked against the model itself, which takes one chain at a time.
 _CHECKED_CHAINS = 3
 
@@ -91,6 +92,21 @@ class Posterior(RecordsItself):
         finally:
             self._recording = self._captured = self._replayed = self._failure = None
             self._witness = self._latest = None
+
+    def with_finite_gradients(self, start: Sites, draw: Callable[[int], Sites]) -> Sites:
+        """`start`, with new points from `draw` where a finite energy has a gradient that overflows.
+
+        If that is so in every chain of a batch, it is the model's fault, which the run will name.
+        """
+        for _ in range(_REDRAWS):
+            force = torch.column_stack(_as_force(self._evaluate(start)))
+            count = int((failed := ~force.isfinite().all(-1)).sum())
+            if count == 0 or count == len(failed) > 1:
+                break
+            start = {
+                name: start[name].index_put((failed,), new) for name, new in draw(count).items()
+            }
+        return start
 
     def require_unchanged(self) -> None:
         if not self._repeats():

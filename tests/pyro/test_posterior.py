@@ -218,6 +218,17 @@ def test_starts_are_honoured(start):
     torch.testing.assert_close(run.samples["rate"], torch.full((4, 5), 7.0), rtol=0.01, atol=0)
 
 
+def test_a_start_whose_gradient_alone_overflows_is_drawn_again():
+    def steep():
+        x = pyro.sample("x", dist.Normal(-5.0, 1.0))
+        # For x from 1.70 to 1.77, float32 holds this term but not its slope.
+        pyro.factor("wall", -(50 * x).exp())
+
+    run = tt.sample_posterior(steep, num_chains=256, num_samples=50, seed=0)
+    assert_mean(run.samples["x"], -5, resolves=0.1)
+    assert not run.report.warnings
+
+
 def test_separate_modes_give_a_warning():
     with pytest.warns(tt.ConvergenceWarning, match="R-hat") as caught:
         run = tt.sample_posterior(models.two_modes, **QUICK | {"num_samples": 30}, thin=2)
