@@ -99,7 +99,7 @@ class Posterior(RecordsItself):
         If that is so in every chain of a batch, it is the model's fault, which the run will name.
         """
         for _ in range(_REDRAWS):
-            force = torch.column_stack(_as_force(self._evaluate(start)))
+            force = torch.column_stack([*_as_force(self._evaluate(start))])
             count = int((failed := ~force.isfinite().all(-1)).sum())
             if count == 0 or count == len(failed) > 1:
                 break
