@@ -52,12 +52,12 @@ FAULTS = [
     ),
     (
         "backends/native/emit.py",
-        "math.prod(shape[2:]) * self.lanes",
-        "math.prod(shape[3:]) * self.lanes",
+        "math.prod(shape[2:]) * self.schedule.tile",
+        "math.prod(shape[3:]) * self.schedule.tile",
         "tempering",
     ),
-    ("backends/native/emit.py", "(self.chains + address[4])", "self.chains", "runtime"),
-    ("backends/native/lower.py", "(view.offset - layout.offset)", "0", "backends/native"),
+    ("backends/native/normals.py", "(elements.chains + address[4])", "elements.chains", "runtime"),
+    ("backends/native/memory.py", "(view.offset - layout.offset)", "0", "backends/native"),
     (
         "backends/native/step.py",
         'integer("since kept") + number + 1',

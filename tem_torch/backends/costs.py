@@ -1,8 +1,12 @@
-"""A model of what each backend would take for a job, in nanoseconds. It never reads a clock."""
+"""What the backends price themselves by: the sizes of a function's operations, and torch's pace.
+
+Prices are in nanoseconds, and never come from a clock, so a seed always gives the same draws.
+"""
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 
@@ -21,96 +25,85 @@ _LAUNCH, _DEVICE_ELEMENT, _DEVICE_PRODUCT = 10_000, 0.01, 1e-4
 _STEP_LAUNCHES = 30
 # What a step adds to the user's function, as operations on the state.
 _STEP_OPERATIONS = 18
-# Native code pays for a vector of this many bytes, full or not: for each element, for each
-# multiply-add, and for each coordinate's share of a step. Two threads are assumed, so that the
-# choice, and with it the draws, do not depend on their number.
-_VECTOR_BYTES, _THREADS = 64, 2
-_NATIVE_ELEMENT, _NATIVE_PRODUCT, _NATIVE_COORDINATE = 0.8, 0.35, 25
-# Each vector of chains reads all the weights. Beyond this many bytes they leave the cache.
-_CACHED_WEIGHTS, _UNCACHED_PRODUCT = 2**21, 1.2
-# Compiling natively, and then recording and checking at each call: a fixed part, and one for each
-# operation.
-_NATIVE_COMPILING, _NATIVE_SETTING_UP = (1e8, 3e5), (8e5, 4e4)
-# Loading Inductor and a cached graph. A job goes to it if running eagerly would cost as much.
-INDUCTOR_COMPILING = 4.5e9
-_INDUCTOR_SETTING_UP = 2e7
-# Inductor fuses what is not a matrix product, and about halves an eager step.
-_INDUCTOR_SHARE = 0.5
+# A convolution lays out its operands anew, which costs about as much as this many operations.
+_CONVOLUTION_PASSES = 6
 # Recording is itself worth a few milliseconds only to a job that surely costs this much.
 WORTH_RECORDING = 1e7
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"}
 
 
-class Costs(NamedTuple):
-    """Of a call's steps, and of the native compiler's work before any step."""
+class Price(NamedTuple):
+    """Of a step of all chains; of getting ready, at each call; and of compiling, once."""
 
-    eager: float
-    native: float
-    native_compiling: float
-    native_setting_up: float
+    step: float
+    setting_up: float = 0
+    compiling: float = 0
+
+    def of(self, steps: float, calls: int = 1) -> float:
+        """Of one call, among so many."""
+        return steps * self.step + self.setting_up + self.compiling / calls
 
 
-def _operation(device: torch.device, elements: float, products: float = 0) -> float:
-    if device.type != "cpu":
-        return max(_LAUNCH, elements * _DEVICE_ELEMENT + products * _DEVICE_PRODUCT)
-    element = _ELEMENT if elements < _MAPPED_ELEMENTS else _MAPPED_ELEMENT
-    return _OPERATION + elements * element + products * _PRODUCT
+class Size(NamedTuple):
+    """The `elements` that an operation passes over, and its multiply-adds."""
+
+    name: str
+    elements: float
+    products: float = 0
+
+    def eager(self, device: torch.device, times: float = 1) -> float:
+        """Its price in torch, if it is so many `times` as large."""
+        elements, products = times * self.elements, times * self.products
+        if device.type != "cpu":
+            return max(_LAUNCH, elements * _DEVICE_ELEMENT + products * _DEVICE_PRODUCT)
+        element = _ELEMENT if elements < _MAPPED_ELEMENTS else _MAPPED_ELEMENT
+        passes = _CONVOLUTION_PASSES if self.name.startswith("convolution") else 1
+        return passes * (_OPERATION + elements * element) + products * _PRODUCT
 
 
 def least_step_cost(device: torch.device, elements: int) -> float:
     """Of an eager step, without the user's function."""
     operations = _STEP_OPERATIONS if device.type == "cpu" else _STEP_LAUNCHES
-    return operations * _operation(device, elements)
+    return operations * Size("step", elements).eager(device)
 
 
-def costs_of(captured: Captured, chains: int, gradients: float) -> Costs:
-    """For `chains` in all, that each take so many `gradients`."""
-    x, graph = captured.x, captured.recording.graph
-    rows = 1 if captured.of_one_chain else len(x)
-    weights = sum(each.nbytes for each in captured.recording.inputs if each.ndim > 1)
-    product = _NATIVE_PRODUCT if weights <= _CACHED_WEIGHTS else _UNCACHED_PRODUCT
-    eager = least_step_cost(x.device, chains * x.shape[1])
-    native = float(_NATIVE_COORDINATE * x.shape[1])
-    for size in _sizes_in(graph):
-        elements, products = size[0] / rows, size[1] / rows
-        eager += _operation(x.device, chains * elements, chains * products)
-        native += elements * _NATIVE_ELEMENT + products * product
-    vectors = math.ceil(chains * x.itemsize / _VECTOR_BYTES)
-    native = native if x.device.type == "cpu" else math.inf
-    fixed = (a + b * len(graph.instructions) for a, b in (_NATIVE_COMPILING, _NATIVE_SETTING_UP))
-    return Costs(gradients * eager, gradients * native * math.ceil(vectors / _THREADS), *fixed)
-
-
-def compilers_for(cost: Costs, calls: int, insists: bool, is_model: bool) -> list[str]:
-    """Those that are worth trying, the best first. If the user `insists`, any is."""
-    native = cost.native + cost.native_setting_up + cost.native_compiling / calls
-    inductor = _INDUCTOR_SHARE * cost.eager + INDUCTOR_COMPILING
-    # Where there is no native code, the calls of a training loop can share Inductor's compiling.
-    shared = cost.native == math.inf and cost.eager >= _INDUCTOR_SETTING_UP
-    repaid = cost.eager * (calls if shared else 1)
-    worth = {
-        "native": (cost.native if is_model else native) < cost.eager,
-        # A model's thousands of operations would take Inductor minutes.
-        "inductor": repaid >= INDUCTOR_COMPILING and not is_model,
-    }
-    ranked = ["native", "inductor"] if native <= inductor else ["inductor", "native"]
-    return [name for name in ranked if insists or worth[name]]
+def sizes_of(captured: Captured) -> list[Size]:
+    """Of each instruction, for one chain."""
+    return _sizes_in(captured.recording.graph, 1 if captured.of_one_chain else len(captured.x))
 
 
 @functools.lru_cache(maxsize=16)
-def _sizes_in(graph: Graph) -> list[tuple[int, int]]:
-    return list(map(_size_of, graph.instructions))
+def _sizes_in(graph: Graph, rows: int) -> list[Size]:
+    sizes = map(_recorded_size, graph.instructions)
+    return [Size(name, elements / rows, products / rows) for name, elements, products in sizes]
 
 
-def _size_of(instruction: Instruction) -> tuple[int, int]:
-    """The elements that it passes over, and its multiply-adds."""
-    traits = traits_of(instruction.operation)
+def _recorded_size(instruction: Instruction) -> Size:
     given = [each for each in operands_in(instruction.args) if not isinstance(each, Number)]
-    results = [each for each in instruction.results if each]
-    if traits.is_view or not results:
-        return 0, 0
-    result = math.prod(results[0].view.shape)
-    if traits.name in _PRODUCTS:
-        return result, result * given[-2].view.shape[-1]
+    results = [each.view.shape for each in instruction.results if each]
+    size = size_of(instruction.operation, [each.view.shape for each in given], results)
     varying = [math.prod(each.view.shape) for each in given if not isinstance(each, Input)]
-    return max(result, *varying, 0), 0
+    return size._replace(elements=size.elements and max([math.prod(results[0]), *varying]))
+
+
+def size_of(
+    operation: Any, given: Sequence[Sequence[int]], results: Sequence[Sequence[int]]
+) -> Size:
+    """From the shapes of its tensors."""
+    name = traits_of(operation).name
+    if traits_of(operation).is_view or not results:
+        return Size(name, 0)
+    result, products = math.prod(results[0]), 0.0
+    if name in _PRODUCTS:
+        products = result * given[-2][-1]
+    elif name in ("convolution", "convolution_backward"):
+        *images, weight = given[: 2 + (name != "convolution")]
+        pixels = min(math.prod(each[2:]) for each in (*images, results[0])[:2])
+        products = images[0][0] * pixels * math.prod(weight) * len(results)
+    elif "attention" in name and len(given) > 2:
+        products = 2 * len(results) * math.prod(given[0]) * given[2][-2]
+    elif name.startswith("_fft"):
+        products = 16 * result * math.log2(max(2, math.prod(results[0][1:])))
+    elif "linalg" in name and "norm" not in name and given and len(given[0]) > 1:
+        products = math.prod(given[0]) * given[0][-1]
+    return Size(name, max([result, *map(math.prod, given)]), products)

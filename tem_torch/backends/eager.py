@@ -6,10 +6,18 @@ from collections.abc import Iterable
 
 import torch
 
+from tem_torch.backends.capture import Captured
+from tem_torch.backends.costs import Price, least_step_cost, sizes_of
 from tem_torch.backends.stepper import Kept, Watch, steps_of_noise
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import Carry, checked_step
 from tem_torch.scheme.step import StepInputs
+
+
+def price(captured: Captured, chains: int) -> Price:
+    x = captured.x
+    function = sum(size.eager(x.device, chains) for size in sizes_of(captured))
+    return Price(function + least_step_cost(x.device, chains * x.shape[1]))
 
 
 class EagerStepper:

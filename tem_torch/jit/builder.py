@@ -52,15 +52,40 @@ class Function:
         self.arguments = [f"%a{index}" for index in range(len(parameters))]
         self._signature = ", ".join(map(" ".join, zip(parameters, self.arguments, strict=True)))
         self._scopes = [_Scope("entry", 0, ["entry:"])]
+        self.parts = 0
 
     @property
     def depth(self) -> int:
         return len(self._scopes) - 1
 
+    @property
+    def length(self) -> int:
+        """The lines since the last `cut`."""
+        return len(self._scopes[0].lines)
+
+    def cut(self) -> None:
+        """Go on in a new function, where only the arguments can still be used.
+
+        LLVM's time grows faster than a function's length.
+        """
+        self._define(f"{self.name}.{self.parts}")
+        self._scopes, self.parts = [_Scope("entry", 0, ["entry:"])], self.parts + 1
+
     def finish(self, result: Value | None = None) -> None:
-        head = f"define {result.type if result else 'void'} @{self.name}({self._signature})"
+        if self.parts:
+            self.cut()
+            for part in range(self.parts):
+                self.write(f"call void @{self.name}.{part}({self._signature})")
+        self._define(self.name, result)
+
+    def _define(self, name: str, result: Value | None = None) -> None:
+        head = f"define {result.type if result else 'void'} @{name}({self._signature})"
         body = "\n".join([*self._scopes[0].lines, f"ret {result or 'void'}"])
-        self.module.parts[self.name] = f"{head} #0 {{\n{body}\n}}"
+        self.module.parts[name] = f"{head} #0 {{\n{body}\n}}"
+
+    def call(self, function: str, *arguments: Value | Pointer) -> None:
+        listed = (f"ptr {e.name}" if isinstance(e, Pointer) else str(e) for e in arguments)
+        self.write(f"call void {function}({', '.join(listed)})")
 
     def declare(self, declaration: str) -> None:
         self.module.parts[declaration] = declaration
@@ -109,6 +134,9 @@ class Function:
     def pointer(self, address: Value) -> Pointer:
         value = self.compute(f"inttoptr {address} to ptr", torch.int64, 0, address)
         return Pointer(value.name, value.depth)
+
+    def address_of(self, pointer: Pointer) -> Value:
+        return self.perform(f"ptrtoint ptr {pointer.name} to i64", torch.int64)
 
     def renewed(self, pointer: Pointer, offset: int = 0) -> Pointer:
         """`offset` bytes on, under a new name: no earlier load stands for one through it."""
@@ -168,9 +196,25 @@ class Function:
         else:
             self.write(f"store {value}, ptr {address.name}, align {size}")
 
-    def claim(self, counter: Pointer) -> Value:
-        """The next number of a counter that threads share."""
-        return self.perform(f"atomicrmw add ptr {counter.name}, i64 1 monotonic", torch.int64)
+    def store_some(self, pointer: Pointer, index: Value, value: Value, lanes: set[int]) -> None:
+        """Only those `lanes` of what `store` would write from a scalar `index` on."""
+        address, value = (
+            self._address(pointer, index, value.dtype),
+            value.to(_in_memory(value.dtype)),
+        )
+        mask = self.lane_numbers([int(each in lanes) for each in range(value.lanes)], torch.bool)
+        head = f"void @llvm.masked.store.{mangled(value.dtype, value.lanes)}.p0"
+        self.declare(f"declare {head}({value.type}, ptr, i32, {mask.type})")
+        self.write(f"call {head}({value}, ptr {address.name}, i32 {value.dtype.itemsize}, {mask})")
+
+    def claim(self, counter: Pointer, amount: Value | int = 1) -> Value:
+        """Add to a counter that threads share, and give what it was. Earlier writes go with it."""
+        amount = self.constant(0).like(amount)
+        return self.perform(f"atomicrmw add ptr {counter.name}, {amount} acq_rel", torch.int64)
+
+    def observe(self, counter: Pointer) -> Value:
+        """Such a counter's present value."""
+        return self.perform(f"load atomic i64, ptr {counter.name} acquire, align 8", torch.int64)
 
     # Control flow. Values that are carried keep their number of lanes.
 
@@ -215,10 +259,14 @@ class Function:
         otherwise: Carried = (),
         *,
         rarely: bool = True,
+        sealed: bool = False,
     ) -> list[Value]:
-        """The results of `body`, which runs only if the scalar `condition` holds."""
+        """The results of `body`, which runs only if the scalar `condition` holds.
+
+        Nothing is moved out of a body that runs `rarely`, or that is `sealed`.
+        """
         outer, head, after = self._scopes[-1], self._label(), self._label()
-        self._scopes.append(_Scope(head, self.depth + 1 if rarely else outer.floor))
+        self._scopes.append(_Scope(head, self.depth + 1 if rarely or sealed else outer.floor))
         results = [new.spread(old.lanes) for new, old in zip(body() or (), otherwise, strict=True)]
         inner, weights = self._scopes.pop(), ", !prof !0" if rarely else ""
         self.declare('!0 = !{!"branch_weights", i32 1, i32 1000}')
@@ -279,5 +327,5 @@ def lane_by_lane(name: str, *operands: Value) -> Value:
     text = f"call {kind} @{helper}({', '.join(map(str, wide))})"
     result = code.compute(text, torch.float64, lanes, *wide)
     if not any(each.lanes for each in operands):
-        result = code.compute(f"extractelement {result}, i32 0", torch.float64, 0, result)
+        result = result.first_lane()
     return result.to(operands[0].dtype)

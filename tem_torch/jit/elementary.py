@@ -119,24 +119,36 @@ def expm1(x: Value) -> Value:
     return select(n.eq(0), excess, whole - 1)
 
 
-def log_of_normal(x: Value) -> Value:
-    """For a positive, finite `x` that is not subnormal: `x = m·2ᵉ`, with `m` in [√½, √2)."""
+def _log_parts(x: Value) -> tuple[Value, Value]:
+    """`e` and `log m`, where a positive normal `x` is `m·2ᵉ`, with `m` in [√½, √2)."""
     precision = _PRECISIONS[x.dtype]
     bits = x.converted("bitcast", precision.integer)
     exponent = (bits - precision.root_half) >> precision.fraction_bits
     mantissa = (bits - (exponent << precision.fraction_bits)).converted("bitcast", x.dtype)
     s = (mantissa - 1) / (mantissa + 1)
     atanh = polynomial([2 / (2 * k + 1) for k in range(precision.log_terms)], s * s)
-    return multiply_add(exponent.to(torch.int32).to(x.dtype), math.log(2), s * atanh)
+    return exponent.to(torch.int32).to(x.dtype), s * atanh
+
+
+def log_of_normal(x: Value) -> Value:
+    """For a positive, finite `x` that is not subnormal."""
+    exponent, rest = _log_parts(x)
+    return multiply_add(exponent, math.log(2), rest)
+
+
+def _logarithm(x: Value) -> tuple[Value, Value, Value]:
+    """`e`, `log m` and `log x`, for any `x`."""
+    bits = _PRECISIONS[x.dtype].fraction_bits
+    subnormal = x < torch.finfo(x.dtype).tiny
+    exponent, rest = _log_parts(select(subnormal, x * 2.0**bits, x))
+    exponent = select(subnormal, exponent - bits, exponent)
+    edge = select(x.eq(0), -math.inf, select(x < 0, math.nan, x))
+    value = select((x > 0) & (x < math.inf), multiply_add(exponent, math.log(2), rest), edge)
+    return exponent, rest, value
 
 
 def log(x: Value) -> Value:
-    bits = _PRECISIONS[x.dtype].fraction_bits
-    subnormal = x < torch.finfo(x.dtype).tiny
-    value = log_of_normal(select(subnormal, x * 2.0**bits, x))
-    value = select(subnormal, value - bits * math.log(2), value)
-    edge = select(x.eq(0), -math.inf, select(x < 0, math.nan, x))
-    return select((x > 0) & (x < math.inf), value, edge)
+    return _logarithm(x)[2]
 
 
 def log1p(x: Value) -> Value:
@@ -197,7 +209,12 @@ def atan2(y: Value, x: Value) -> Value:
 
 
 def power(x: Value, y: Value) -> Value:
-    size = select(abs(x).eq(1) | y.eq(0), 1, exp(y * log(abs(x))))
+    exponent, rest, logarithm = _logarithm(abs(x))
+    # The exponential magnifies what the logarithm and the product lose, so that is put back.
+    lost = rest - _less_multiple(logarithm, exponent, _LOG_2, 2)
+    lost = multiply_add(y, lost, multiply_add(y, logarithm, -(y * logarithm)))
+    size = exp(y * logarithm) * select(abs(lost) < 0.01, lost + 1, 1)
+    size = select(abs(x).eq(1) | y.eq(0), 1, size)
     whole = intrinsic("floor", y).eq(y)
     odd = whole & intrinsic("floor", y * 0.5).ne(y * 0.5)
     undefined = (x < 0) & (x > -math.inf) & ~whole

@@ -54,17 +54,29 @@ def erf(x: Value) -> Value:
     return select(abs(x) < 1, central, copysign(1 - erfc(abs(x)), x))
 
 
-@_in_float64
-def erfinv(y: Value) -> Value:
-    size, rest = abs(y), 1 - abs(y)
+def _inverse_erf(size: Value, rest: Value) -> Value:
+    """At a `size` in [0, 1]. Near 1 it is the `rest`, `1 − size`, that holds the digits."""
     # Winitzki's approximation, with his constant.
     scaled = log(rest * (1 + size)) / 0.147
     middle = 2 / (math.pi * 0.147) + scaled * (0.147 / 2)
     x = sqrt(abs(sqrt(middle * middle - scaled) - middle))
     for _ in range(_HALLEY_STEPS):
-        error = select(size < 0.5, erf(x) - size, rest - erfc(x))
-        x = x - error / (2 / math.sqrt(math.pi) * exp(-(x * x)) + x * error)
-    return copysign(select(rest.eq(0), math.inf, x), y)
+        # Both are divided by exp(−x²), which underflows in the far tail.
+        tail = exp(x * x + log(rest)) - _erfcx_of_size(x)
+        error = select(size < 0.5, (erf(x) - size) * exp(x * x), tail)
+        x = x - error / (2 / math.sqrt(math.pi) + x * error)
+    return select(rest.eq(0), math.inf, x)
+
+
+@_in_float64
+def erfinv(y: Value) -> Value:
+    return copysign(_inverse_erf(abs(y), 1 - abs(y)), y)
+
+
+@_in_float64
+def ndtri(p: Value) -> Value:
+    rest = 2 * select(p < 0.5, p, 1 - p)
+    return copysign(math.sqrt(2) * _inverse_erf(abs(2 * p - 1), rest), p - 0.5)
 
 
 def _shifted(x: Value) -> tuple[Value, Value, list[Value]]:
@@ -88,8 +100,9 @@ def lgamma(x: Value) -> Value:
         return (z - 0.5) * (log(z) - 1) + series - log(select(small, product, 1))
 
     value = of_positive(select(x < 0, 1 - x, x))
-    value = rarely(x < 0, value, lambda: log(math.pi / abs(_sin_cos_of_fraction(x)[0])) - value)
-    return select(x.eq(1) | x.eq(2), 0, select(x.eq(-math.inf), math.inf, value))
+    value = rarely(x < 0, value, lambda: -log(abs(_sin_cos_of_fraction(x)[0]) / math.pi) - value)
+    is_pole = (x < 0) & intrinsic("rint", x).eq(x)
+    return select(x.eq(1) | x.eq(2), 0, select(is_pole, math.inf, value))
 
 
 @_in_float64

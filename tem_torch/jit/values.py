@@ -104,6 +104,9 @@ class Value:
         text = f"shufflevector {self}, {other or self}, <{len(order)} x i32> {mask}"
         return self.code.compute(text, self.dtype, len(order), self, other or self)
 
+    def first_lane(self) -> "Value":
+        return self.code.compute(f"extractelement {self}, i32 0", self.dtype, 0, self)
+
     def to(self, dtype: torch.dtype) -> "Value":
         if dtype == self.dtype:
             return self

@@ -12,6 +12,13 @@ EDGES = [0.0, -0.0, 1.0, -1.0, 2.0, -2.0, 0.5, math.inf, -math.inf, math.nan, 1e
 SIZES = torch.logspace(-8, 1.8, 300, dtype=torch.float64)
 BOTH_SIGNS = torch.cat([SIZES, -SIZES])
 WIDE = torch.logspace(-37, 37, 300, dtype=torch.float64)
+
+
+def normal_quantile(p):
+    start = torch.special.ndtri(torch.tensor(float(p), dtype=torch.float64)).item()
+    return mpmath.findroot(lambda x: mpmath.ncdf(x) / p - 1, start)
+
+
 # Each function, its exact form, where it is tried, and the size below which errors are absolute.
 FUNCTIONS = {
     "exp": (torch.exp, mpmath.exp, BOTH_SIGNS, 0),
@@ -27,6 +34,12 @@ FUNCTIONS = {
     "erf": (torch.erf, mpmath.erf, BOTH_SIGNS, 0),
     "erfc": (torch.erfc, mpmath.erfc, BOTH_SIGNS / 16, 0),
     "erfinv": (torch.erfinv, mpmath.erfinv, torch.cat([BOTH_SIGNS / 64, 1 - SIZES[150:] / 64]), 0),
+    "ndtri": (
+        torch.special.ndtri,
+        normal_quantile,
+        torch.cat([WIDE[:145], 1 - SIZES[150:] / 64]),
+        0,
+    ),
     "lgamma": (
         torch.lgamma,
         lambda x: mpmath.loggamma(x).real,

@@ -1,10 +1,45 @@
 """Runs a function of a batch as native code, without the check that real runs make."""
 
+import contextlib
+from unittest import mock
+
 import torch
 
 from tem_torch.backends.capture import Captured
 from tem_torch.backends.capture.record import record
+from tem_torch.backends.native import function, loops, program, reductions, stepper
 from tem_torch.backends.native.function import NativeFunction
+from tem_torch.backends.native.schedule import Schedule
+
+# Whether the chains get the lanes, and whether threads work in teams.
+SCHEDULES = {
+    "chains": (True, False),
+    "chains in teams": (True, True),
+    "coordinates": (False, False),
+    "coordinates in teams": (False, True),
+}
+
+
+@contextlib.contextmanager
+def scheduled(name, threads=3):
+    """Whatever the sizes. A team then divides every loop that it can."""
+    across_chains, shared = SCHEDULES[name]
+
+    def chosen(captured, _chains):
+        return Schedule.of(captured.x, across_chains)._replace(shared=shared)
+
+    with contextlib.ExitStack() as stack:
+        for module in function, stepper:
+            stack.enter_context(mock.patch.object(module, "best_schedule", chosen))
+        if shared:
+            for module in loops, reductions:
+                stack.enter_context(mock.patch.object(module, "WORTH_DIVIDING", 0))
+            limits = {"_WORTH_A_THREAD": 1, "_WORTH_A_MEMBER": 1, "_CACHED_SCRATCH": -1}
+            stack.enter_context(mock.patch.multiple(program, **limits))
+            stack.enter_context(
+                mock.patch("tem_torch.backends.native.target.Target.threads", threads)
+            )
+        yield
 
 
 def compiled(function, x, of_one_chain=False):

@@ -1,6 +1,5 @@
 """Builds nodes with the functions of an array library, and simplifies them on the way."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,14 +8,26 @@ import torch
 from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.native.indices import (
     Index,
+    Symbol,
     axes_of,
+    divided,
     flattened,
     row_major,
     substituted,
     symbol,
     unflattened,
 )
-from tem_torch.backends.native.nodes import Constant, Map, Node, Position, Put, Reduce, Scan, View
+from tem_torch.backends.native.nodes import (
+    Constant,
+    Map,
+    Node,
+    Position,
+    Put,
+    Reduce,
+    Scan,
+    View,
+    WithinChain,
+)
 from tem_torch.jit.values import DTYPES
 
 _GIVE_BOOLS = {"lt", "le", "gt", "ge", "eq", "ne"}
@@ -58,11 +69,7 @@ class Array:
         return apply("mul", self, other)
 
     def __truediv__(self, other: "Operand") -> "Array":
-        divisor = other if isinstance(other, Array) else constant(other, self.dtype)
-        # Dividing takes ten times as long as multiplying, so one reciprocal serves many elements.
-        if math.prod(_narrowed(divisor.node).shape) < math.prod(self.shape):
-            return self * apply("div", 1, divisor)
-        return apply("div", self, divisor)
+        return apply("div", self, other)
 
     def __rtruediv__(self, other: float) -> "Array":
         return apply("div", other, self)
@@ -136,6 +143,10 @@ class Array:
 
         return self.view(swapped(*self.shape), swapped)
 
+    def permute(self, order: Sequence[int]) -> "Array":
+        shape = [self.shape[axis] for axis in order]
+        return self.view(shape, lambda *i: [i[order.index(axis)] for axis in range(self.ndim)])
+
     def along(self, axis: int, size: int, place: Callable[[Index], Index]) -> "Array":
         """A view that changes one axis."""
         shape = replaced(self.shape, axis, size)
@@ -172,8 +183,10 @@ class Array:
         fields = {"places": fixed, "limits": limits, "accumulate": accumulate}
         return Array(Put.make(self.shape, self.dtype, operands, **fields))
 
-    def put_along(self, axis: int, values: "Array", start: int, step: int = 1) -> "Array":
-        return self.put(values, lambda *i: replaced(i, axis, i[axis] * step + start))
+    def put_along(
+        self, axis: int, values: "Array", start: int, step: int = 1, accumulate: bool = False
+    ) -> "Array":
+        return self.put(values, lambda *i: replaced(i, axis, i[axis] * step + start), accumulate)
 
     # Reductions keep their axes, with a size of 1.
 
@@ -223,6 +236,18 @@ def where(condition: Array, if_true: Operand, if_false: Operand) -> Array:
     return apply("where", if_true, if_false, condition)
 
 
+def concatenate(parts: Sequence[Array], axis: int) -> Array:
+    shape = replaced(parts[0].shape, axis, sum(part.shape[axis] for part in parts))
+    joined, start = constant(None, parts[0].dtype).expand(shape), 0
+    for part in parts:
+        joined, start = joined.put_along(axis, part, start), start + part.shape[axis]
+    return joined
+
+
+def stack(parts: Sequence[Array], axis: int) -> Array:
+    return concatenate([part.unsqueeze(axis) for part in parts], axis)
+
+
 def broadcast_shape(shapes: Iterable[Sequence[int]]) -> tuple[int, ...]:
     common: tuple[int, ...] = ()
     for shape in shapes:
@@ -244,7 +269,35 @@ def apply(name: str, *operands: Operand, dtype: torch.dtype | None = None) -> Ar
                 return Array(other).expand(shape)
     dtype = dtype or (torch.bool if name in _GIVE_BOOLS else first.dtype)
     own = broadcast_shape(each.shape for each in nodes)
+    if order := _stored_order(nodes, own):
+        nodes = [_narrowed(Array(each).expand(own).permute(order).node) for each in nodes]
+        mapped = Array(Map.make([own[axis] for axis in order], dtype, nodes, name=name))
+        return mapped.permute([order.index(axis) for axis in range(len(own))]).expand(shape)
     return Array(Map.make(own, dtype, nodes, name=name)).expand(shape)
+
+
+def _stored_order(operands: Sequence[Node], shape: tuple[int, ...]) -> list[int] | None:
+    """The axes in the order that whole operands keep them in, if they agree on a new one.
+
+    So an activation follows the layout of its convolution.
+    """
+    if len(shape) < 3:
+        return None
+    orders = {_order_of(each) for each in operands if each.shape == shape and each.varies}
+    if len(orders) != 1 or (order := orders.pop()) is None or list(order) == sorted(order):
+        return None
+    return [*(axis for axis, size in enumerate(shape) if size == 1), *order]
+
+
+def _order_of(node: Node) -> tuple[int, ...] | None:
+    """Of the axes longer than 1, from the one with the longest stride in the source."""
+    if not isinstance(node, View) or node.limits:
+        return None
+    offset = flattened(node.places, row_major(node.operands[0].shape))
+    if isinstance(offset, int) or not all(isinstance(atom, Symbol) for atom in offset.terms):
+        return None
+    atoms: Any = sorted(offset.terms, key=lambda atom: -abs(offset.terms[atom]))
+    return tuple(atom.name for atom in atoms)
 
 
 def source_of(node: Node) -> Node:
@@ -279,13 +332,22 @@ def _with_lookups(
 ) -> tuple[tuple[Index, ...], list[Node], tuple[int, ...]]:
     fixed, lookups, limits = [], list[Node](), []
     for place, size in zip(places, sizes, strict=True):
-        if isinstance(place, Array) and isinstance(source_of(place.node), Position):
-            spread = place.expand(shape).node  # It counts along an axis, and so needs no lookup.
-            place = spread.places[0] if isinstance(spread, View) else axes_of(shape)[0]
-        fixed.append(symbol(len(shape) + len(lookups), size) if isinstance(place, Array) else place)
+        start: Index = 0
+        if isinstance(place, Array) and isinstance(
+            given := source_of(place.node), Position | WithinChain
+        ):
+            spread = place.expand(shape).node
+            # It counts along an axis, and so needs no lookup.
+            place = sum(spread.places if isinstance(spread, View) else axes_of(shape))
+            if isinstance(given, WithinChain):
+                start = divided(divided(place, given.inner)[0], given.chains)[1] * given.block
+                place, size = Array(_view(given.operands[0], tuple(shape), (place,))), given.block
         if isinstance(place, Array):
+            fixed.append(start + symbol(len(shape) + len(lookups), size))
             lookups.append(_narrowed(place.node))
             limits.append(size)
+        else:
+            fixed.append(place)
     return tuple(fixed), lookups, tuple(limits)
 
 

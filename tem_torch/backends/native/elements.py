@@ -1,64 +1,65 @@
 """Writes the code for one element of a node, and the loops that visit elements."""
 
-import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 
-from tem_torch.backends.native import nodes
+from tem_torch.backends.native import access, nodes
+from tem_torch.backends.native.access import WIDEST_STEP, Place, Run
 from tem_torch.backends.native.indices import (
     Atom,
+    Division,
     Index,
+    Sum,
     Symbol,
+    atoms_in,
+    divided,
     flattened,
-    row_major,
     symbol,
 )
 from tem_torch.backends.native.lanes import CHAIN
 from tem_torch.backends.native.nodes import Node
 from tem_torch.backends.native.plan import LARGEST_UNROLLED, Plan
-from tem_torch.backends.native.pointwise import FUNCTIONS
-from tem_torch.backends.native.storage import Storage
-from tem_torch.jit.builder import Carried, Function, Pointer
+from tem_torch.backends.native.schedule import Schedule
+from tem_torch.backends.native.storage import Scratch, Storage
+from tem_torch.backends.native.table import ROWS, Table
+from tem_torch.backends.native.team import Team
+from tem_torch.jit.builder import Carried
 from tem_torch.jit.values import Value, intrinsic, multiply_add, select
 
 Body = Callable[..., Carried | None]
-# The table's entry for the number of chains.
-ROWS = "rows"
-
-
-class Table:
-    """The integers, floats and addresses that a function is given, each in 8 bytes."""
-
-    def __init__(self, code: Function, pointer: Pointer) -> None:
-        self.code, self.pointer = code, pointer
-        self.slots: dict[Hashable, int] = {}
-
-    def place(self, slot: Hashable) -> int:
-        return self.slots.setdefault(slot, len(self.slots))
-
-    def value(self, slot: Hashable, dtype: torch.dtype = torch.int64) -> Value:
-        return self.code.load(self.pointer, self.place(slot), dtype)
-
-    def address(self, slot: Hashable) -> Pointer:
-        return self.code.pointer(self.value(slot))
-
-    def entry(self, slot: Hashable) -> Pointer:
-        return self.code.renewed(self.pointer, 8 * self.place(slot))
+# The name of the symbol for a lane's number, where the lanes run along an axis.
+LANE = "lane"
 
 
 class Elements:
-    """For the `lanes` chains from `first` on. Lanes beyond the last chain repeat that one."""
+    """For the tile of chains from `first` on. Lanes beyond the last chain repeat that one."""
 
-    def __init__(self, plan: Plan, table: Table, first: Value, lanes: int) -> None:
-        self.plan, self.table, self.code, self.lanes = plan, table, table.code, lanes
-        self.first, self.stored = first, dict[Node, Storage]()
-        chains = first + self.code.lane_numbers(range(lanes), torch.int64)
-        self.chains = intrinsic("smin", chains, table.value(ROWS) - 1)
+    def __init__(
+        self,
+        plan: Plan,
+        schedule: Schedule,
+        table: Table,
+        first: Value,
+        scratch: Scratch,
+        team: Team,
+    ) -> None:
+        self.plan, self.schedule, self.table, self.code = plan, schedule, table, table.code
+        self.first, self.scratch, self.team, self.lanes = first, scratch, team, schedule.lanes
+        self.stored: dict[Node, Storage] = {}
+        # Loads that the present term of a reduction takes from a packed copy.
+        self.packed: dict[Node, Value] = {}
         # Code in a branch seldom runs, so it is kept short in place of fast.
         self.seldom = False
         self._known: dict[tuple[Node, tuple[Index, ...]], Value] = {}
         self._products: dict[Value, Sequence[Value]] = {}
+
+    @property
+    def chains(self) -> Value:
+        if not self.lanes:
+            return self.first
+        chains = self.first + self.code.lane_numbers(range(self.lanes), torch.int64)
+        return intrinsic("smin", chains, self.table.value(ROWS) - 1)
 
     def forget(self) -> None:
         """At the edge of a scope, past which its values cannot be used."""
@@ -84,9 +85,14 @@ class Elements:
         if isinstance(node, nodes.Position):
             return self.value_of(index[0])
         assert isinstance(node, nodes.Load)
-        offset = self.value_of(flattened(index, node.strides))
-        offset = self.at(node.operands[0], ()) + offset if node.operands else offset
-        return self.code.load(self.table.address(node.slot), offset, node.dtype)
+        if node in self.packed:
+            return self.packed[node]
+        pointer = self.table.address(node.slot)
+        if node.operands:
+            offset = self.at(node.operands[0], ()) * node.dtype.itemsize
+            pointer = self.code.pointer(self.table.value(node.slot) + offset)
+        place = self.place(flattened(index, node.strides))
+        return access.load(self.code, pointer, place, node.dtype)
 
     def placed(self, node: nodes.View | nodes.Put, index: Sequence[Index]) -> Sequence[Index]:
         """Whatever is looked up, it lies within the array. The rules report a bad index."""
@@ -107,7 +113,7 @@ class Elements:
                 )
             if factors := self._factors(node.operands[0], a):
                 return multiply_add(factors[0], factors[1], -b if node.name == "sub" else b)
-        result = FUNCTIONS[node.name][0](*values)
+        result = self.schedule.target.function(node.name)(*values)
         if node.name == "mul" and node.dtype.is_floating_point:
             self._products[result] = values
         return result
@@ -117,7 +123,7 @@ class Elements:
         term = self.at(node, index)
         if name == "add" and (factors := self._factors(node, term)):
             return multiply_add(factors[0], factors[1], total)
-        return FUNCTIONS[name][0](total, term)
+        return self.schedule.target.function(name)(total, term)
 
     def _factors(self, node: Node, value: Value) -> Sequence[Value]:
         """Of a product that may be fused. One with two uses would then have two values."""
@@ -126,11 +132,22 @@ class Elements:
 
     # Indices.
 
-    def offset(self, node: Node, index: Sequence[Index]) -> Value | int:
+    def offset(self, node: Node, index: Sequence[Index]) -> Place:
         """Of an element in a stored node."""
-        shape = self.plan.lane_shape(node.shape, self.plan.axes[node])
-        flat = flattened(self.plan.lane_index(node, index), row_major(shape))
-        return flat if isinstance(flat, int) else self.value_of(flat)
+        return self.place(self.plan.offset(node, index))
+
+    def place(self, offset: Index) -> Place:
+        if isinstance(offset, int):
+            return offset
+        breaks: list[tuple[Index, int, int]] = []
+        line = None if self.lanes else _as_line(offset, breaks)
+        if line is None or not 0 < abs(line[1]) <= WIDEST_STEP:
+            return self.value_of(offset)
+        broken = None
+        for rest, lowest, highest in breaks:
+            outside = (self.value_of(rest) < lowest) | (self.value_of(rest) > highest)
+            broken = outside if broken is None else broken | outside
+        return Run(self.value_of(line[0]), line[1], line[2], broken, lambda: self.value_of(offset))
 
     def value_of(self, index: Index) -> Value:
         if isinstance(index, int):
@@ -144,13 +161,18 @@ class Elements:
 
     def _atom(self, atom: Atom) -> Value:
         if isinstance(atom, Symbol):
+            if atom.name == LANE:
+                return self.code.lane_numbers(range(atom.size), torch.int64)
             value = self.chains if atom.name == CHAIN else atom.name
             assert isinstance(value, Value)
             return value
         value, divisor = self.value_of(atom.dividend), atom.divisor
         if atom.remainder and atom.dividend.bounds()[1] < 2 * divisor:  # As in a roll.
             return select(value < divisor, value, value - divisor)
-        return value.binary("mod" if atom.remainder else "floordiv", divisor)
+        operation = "mod" if atom.remainder else "floordiv"
+        if value.lanes and atom.dividend.bounds()[1] < 2**31:  # No vector unit divides wider words.
+            return value.to(torch.int32).binary(operation, divisor).to(torch.int64)
+        return value.binary(operation, divisor)
 
     # Loops.
 
@@ -167,7 +189,8 @@ class Elements:
         limit = (
             count if until is None else until if isinstance(until, int) else self.value_of(until)
         )
-        return self.code.loop(limit, scoped, [each.spread(self.lanes) for each in carried])
+        spread = [each.spread(each.lanes or self.lanes) for each in carried]
+        return self.code.loop(limit, scoped, spread)
 
     def span(self, count: int, weight: int, body: Body, carried: Carried = ()) -> Carried:
         """`loop`, unrolled if it is short. Each iteration covers `weight` elements."""
@@ -177,14 +200,37 @@ class Elements:
             carried = body(index, *carried) or ()
         return carried
 
-    def nest(
-        self, shape: Sequence[int], body: Body, carried: Carried = (), outer: Sequence[Index] = ()
-    ) -> Carried:
-        """`span` over each axis. The body gets the indices as one list."""
-        if not shape:
-            return body(outer, *carried) or ()
 
-        def inner(index: Index, *values: Value) -> Carried:
-            return self.nest(shape[1:], body, values, [*outer, index])
+def lanes_in(index: Sequence[Index]) -> int:
+    """How many run along one of its axes."""
+    atoms = (atom for each in index for atom in atoms_in(each))
+    return next((a.size for a in atoms if isinstance(a, Symbol) and a.name == LANE), 0)
 
-        return self.span(shape[0], math.prod(shape[1:]), inner, carried)
+
+def _as_line(index: Index, breaks: list[tuple[Index, int, int]]) -> tuple[Index, int, int] | None:
+    """Its value in the first lane, its step from lane to lane, and the lanes; if it has a step.
+
+    That holds only while each remainder that is added to `breaks` lies between its two limits.
+    """
+    if isinstance(index, int):
+        return index, 0, 0
+    start: Index = index.constant
+    step = lanes = 0
+    for atom, factor in index.terms.items():
+        own: tuple[Index, int, int] | None = Sum({atom: 1}, 0), 0, 0
+        if isinstance(atom, Division):
+            if (own := _as_line(atom.dividend, breaks)) is None:
+                return None
+            parts, reach = divided(own[0], atom.divisor), own[1] * (own[2] - 1)
+            if abs(reach) >= atom.divisor:
+                return None
+            if reach:
+                breaks.append((parts[1], max(0, -reach), atom.divisor - 1 - max(0, reach)))
+            own = parts[atom.remainder], own[1] * atom.remainder, own[2]
+        elif atom.name == LANE:
+            own = 0, 1, atom.size
+        elif isinstance(atom.name, Value) and atom.name.lanes:
+            return None
+        assert own is not None
+        start, step, lanes = start + own[0] * factor, step + own[1] * factor, max(lanes, own[2])
+    return start, step, lanes

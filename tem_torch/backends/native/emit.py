@@ -1,35 +1,36 @@
-"""Writes the code of a plan: each stored node in turn, for one vector of chains."""
+"""Writes the code of a plan: each stored node in turn, for one tile of chains."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
-import torch
-
-from tem_torch.backends.native import nodes, reductions
+from tem_torch.backends.native import nodes, recurrences, reductions
 from tem_torch.backends.native.arrays import source_of
-from tem_torch.backends.native.elements import ROWS, Elements, Table
+from tem_torch.backends.native.elements import Elements
 from tem_torch.backends.native.indices import Index
+from tem_torch.backends.native.loops import Loops, axes_apart, sweep
 from tem_torch.backends.native.nodes import Node
-from tem_torch.backends.native.plan import LARGEST_UNROLLED, Plan, Region
-from tem_torch.backends.native.storage import Buffer, Registers, Scratch, Storage
+from tem_torch.backends.native.normals import draw_normals
+from tem_torch.backends.native.plan import LARGEST_UNROLLED, Region
+from tem_torch.backends.native.storage import Buffer, Registers, Storage
+from tem_torch.backends.native.table import FAULT, ROWS
 from tem_torch.jit.builder import Carried, Pointer
-from tem_torch.jit.machine import processor
-from tem_torch.jit.values import Value, intrinsic
-from tem_torch.noise.cpu import VECTORS_AT_ONCE, normal_pair
-from tem_torch.noise.threefry import step_keys
+from tem_torch.jit.values import Value, intrinsic, select
 
-# The table's entries for the flag that a `Fault` sets, and for where a callee's scratch begins.
-FAULT, OWN_SCRATCH = "fault", "own scratch"
+# The table's entry for where a callee's scratch begins.
+OWN_SCRATCH = "own scratch"
+# In lines. A longer function goes on in another, or compiling would not take linear time.
+_LONGEST_FUNCTION = 2000
 
 
 class Emitter(Elements):
-    def __init__(self, plan: Plan, table: Table, first: Value, scratch: Scratch) -> None:
-        super().__init__(plan, table, first, scratch.lanes)
-        self.scratch = scratch
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._destinations: dict[Node, Buffer] = {}
         self._results: dict[Node, list[Storage]] = {}
         # The item of a `Several` in another region must outlive that region's stages.
         self._regions: dict[Node, Region] = {}
+        self._since_cut: list[Node] = []
 
     def emit_into(self, results: Sequence[Node], buffers: Sequence[Buffer]) -> None:
         """Emit everything. Where it can be, a result is computed in its buffer from the start."""
@@ -37,10 +38,12 @@ class Emitter(Elements):
             while isinstance(node, nodes.Put) and self._is_spent(node.operands[0], node):
                 node = node.operands[0]
             self._destinations.setdefault(node, buffer)
+        self._since_cut += self.stored
         self.emit(())
         for node, buffer in zip(results, buffers, strict=True):
             if not (isinstance(found := self.stored[node], Buffer) and found.origin is buffer):
                 self._copy(self.stored[node], buffer, self.plan.size(node))
+        self.team.meet()
 
     def emit(self, region: Region) -> None:
         stages, expiring = self.plan.stages[region], dict[Node | None, list[Node]]()
@@ -53,12 +56,28 @@ class Emitter(Elements):
                 expiring.setdefault(self.plan.last_use[node], []).append(node)
             for spent in expiring.pop(node, ()):
                 if spent in self.stored and not isinstance(spent, nodes.Argument):
-                    self.scratch.free(self.stored[spent])
+                    self.scratch.free(self.stored.pop(spent))
             self.forget()
+            self._since_cut.append(node)
+            # The items of a `Several` follow it, and take over its results.
+            whole = not isinstance(node, nodes.Several | nodes.Item)
+            if whole and self.code.depth == 0 and self.code.length > _LONGEST_FUNCTION:
+                self._cut()
+
+    def _cut(self) -> None:
+        """What is still needed of the registers passes to the next function through memory."""
+        for node in self._since_cut:
+            if isinstance(registers := self.stored.get(node), Registers):
+                self.stored[node] = self.scratch.buffer(len(registers.values), node.dtype)
+                self._copy(registers, self.stored[node], len(registers.values))
+        self.team.meet()
+        self._since_cut.clear()
+        self.code.cut()
 
     def _stage(self, node: Node, region: Region) -> None:
         if isinstance(node, nodes.Several):
             emit = {nodes.Call: self._call, nodes.Branch: self._branch, nodes.Loop: self._loop}
+            emit[nodes.TorchCall] = self._call_torch
             self._results[node] = emit[type(node)](node, (*region, node))  # type: ignore[operator]
             return
         if isinstance(node, nodes.Write):
@@ -69,14 +88,14 @@ class Emitter(Elements):
             return
         out = self._put(node) if isinstance(node, nodes.Put) else self._new(node)
         if isinstance(node, nodes.Scan):
-            reductions.scan(self, node, out)
+            recurrences.scan(self, node, out)
         elif isinstance(node, nodes.Reduce):
             reductions.reduce(self, node, out)
         elif isinstance(node, nodes.Triangular):
             assert isinstance(out, Buffer)
-            reductions.substitute(self, node, out)
+            recurrences.substitute(self, node, out)
         elif isinstance(node, nodes.Normals):
-            self._normals(node, out)
+            draw_normals(self, node, out)
         elif isinstance(node, nodes.Fault):
             self._fault(node, out)
         elif not isinstance(node, nodes.Put):
@@ -98,20 +117,18 @@ class Emitter(Elements):
 
     def _fill(self, node: Node, source: Node, out: Storage) -> None:
         """The storage of `node`, with the elements of `source`."""
-        chain_axis, get = self.plan.axes[node], self.computed if source is node else self.at
-
-        def one(index: Sequence[Index]) -> None:
-            whole = self.plan.whole_index(index, chain_axis)
-            out.set(self.offset(node, whole), get(source, whole))
-
-        self.nest(self.plan.lane_shape(node.shape, chain_axis), one)
+        loops = Loops(self, node.shape, self.plan.axes[node])
+        loops.read(source, loops.index)
+        loops.touch(node, self.plan.offset(node, loops.index))
+        get = self.computed if source is node else self.at
+        sweep(loops, out, lambda index, _: out.set(self.offset(node, index), get(source, index)))
 
     def _copy(self, source: Storage, out: Storage, size: int) -> None:
-        def one(index: Index) -> None:
-            element = index if isinstance(index, int) else self.value_of(index)
+        def one(index: Sequence[Index], _fresh: Value | None) -> None:
+            element = self.place(index[0])
             out.set(element, source.get(element, changing=True))
 
-        self.span(size, 1, one)
+        sweep(Loops(self, [size], None), out, one)
 
     def _is_spent(self, node: Node, stage: Node) -> bool:
         """Whether `stage` may write over `node`, which nothing else will read."""
@@ -126,102 +143,104 @@ class Emitter(Elements):
             out = self._new(node)
             if not (isinstance(source := source_of(base), nodes.Constant) and source.value is None):
                 self._fill(node, base, out)
-        chain_axis = self.plan.domain_axis(node)
+        loops = Loops(self, node.domain(), self.plan.domain_axis(node))
+        loops.look_up(node, loops.index)
+        for each in node.reads(loops.index):
+            loops.read(*each)
+        target = node.placed(loops.index)[1]
+        places = [*self.plan.lane_index(node, target), self.plan.offset(node, target)]
+        loops.touch(node, places[-1])
 
-        def one(index: Sequence[Index]) -> None:
-            whole = self.plan.whole_index(index, chain_axis)
-            place = self.offset(node, self.placed(node, whole))
+        def one(index: Sequence[Index], fresh: Value | None) -> None:
+            place = self.offset(node, self.placed(node, index))
             if node.accumulate:
-                out.set(place, self.combined("add", out.get(place, changing=True), values, whole))
+                old = out.get(place, changing=True)
+                new = self.combined("add", old, values, index)
+                out.set(place, select(fresh, new, old) if fresh else new)
             else:
-                out.set(place, self.at(values, whole))
+                out.set(place, self.at(values, index))
 
-        self.nest(self._domain(node), one)
+        sweep(loops, out, one, *axes_apart(loops, node, places))
         return out
 
-    def _normals(self, node: nodes.Normals, out: Storage) -> None:
-        """Few chains leave lanes idle, so a wider vector draws several pairs for each."""
-        *address, step = (self.at(each, ()) for each in node.operands)
-        keys, pairs = step_keys(address, step, node.dtype == torch.float64), node.shape[1] // 2
-        widest = VECTORS_AT_ONCE * processor().vector_bytes // node.dtype.itemsize
-        rounds = -(-pairs // max(1, widest // self.lanes))
-        group, lanes = -(-pairs // rounds), range(self.lanes)
-        chain = (self.chains + address[4]).to(torch.int32).shuffled([*lanes] * group)
-        offsets = self.code.lane_numbers([p for p in range(group) for _ in lanes], torch.int32)
-
-        def one_round(index: Index) -> None:
-            start: Value | int
-            if isinstance(index, int):
-                start = min(index * group, pairs - group)
-            else:  # The last round overlaps the one before.
-                start = intrinsic("smin", self.value_of(index * group), pairs - group)
-            pair = offsets + (start if isinstance(start, int) else start.to(torch.int32))
-            for side, normals in enumerate(normal_pair(keys, chain, pair, node.dtype)):
-                for member in range(group):
-                    own = normals.shuffled([member * self.lanes + lane for lane in lanes])
-                    out.set(2 * start + (2 * member + side), own)
-
-        self.span(rounds, 2 * group, one_round)
-
     def _fault(self, node: nodes.Fault, out: Storage) -> None:
-        chain_axis = self.plan.domain_axis(node)
-
-        def one(index: Sequence[Index], found: Value) -> Carried:
-            return [found | self.at(node.operands[0], self.plan.whole_index(index, chain_axis))]
-
-        (found,) = self.nest(self._domain(node), one, [self.code.constant(False, torch.bool)])
+        reductions.reduce(self, node, out)
         flag = self.table.place(FAULT)
         self.code.when(
-            found.any(), lambda: self.code.store(self.table.pointer, flag, self.code.constant(1))
+            out.get(0).any(),
+            lambda: self.code.store(self.table.pointer, flag, self.code.constant(1)),
         )
-        out.set(0, found)
 
     def _in_memory(self, node: Node) -> Buffer:
         storage = self.stored[node]
         return storage if isinstance(storage, Buffer) else storage.spilled()
 
+    @property
+    def _rows(self) -> Value:
+        """How many of the tile's chains there are."""
+        return intrinsic("smin", self.table.value(ROWS) - self.first, self.schedule.tile)
+
     def _write(self, node: nodes.Write) -> None:
-        source, code = self._in_memory(node.operands[0]), self.code
+        source, code, size = (
+            self._in_memory(node.operands[0]),
+            self.code,
+            self.plan.size(node.operands[0]),
+        )
+        self.team.all_read()
         offset, stride = (self.at(each, ()) for each in node.operands[1:])
-        target = self.table.address(node.slot)
+        start = (self.first * stride + offset) * source.dtype.itemsize
+        target = Buffer(code, code.pointer(self.table.value(node.slot) + start), source.dtype, 0)
+        if not self.lanes:
+            return self._copy(source, target, size)
 
-        def one_chain(lane: Value) -> None:
-            def one(index: Index) -> None:
-                element = self.value_of(index)
+        def one(index: Sequence[Index], _fresh: Value | None) -> None:
+            element = self.value_of(index[0])
+
+            def of_chain(lane: Value) -> None:
                 value = code.load(source.pointer, element * self.lanes + lane, source.dtype)
-                code.store(target, (self.first + lane) * stride + offset + element, value)
+                target.set(lane * stride + element, value)
 
-            self.span(self.plan.size(node.operands[0]), 1, one)
+            code.loop(self._rows, of_chain)
 
-        code.loop(intrinsic("smin", self.table.value(ROWS) - self.first, self.lanes), one_chain)
+        sweep(Loops(self, [size], None), target, one, repeats=self.lanes)
+
+    def _outs(self, node: nodes.Several) -> list[Buffer]:
+        return [self.scratch.buffer(math.prod(shape[1:]), dtype) for shape, dtype in node.kinds]
 
     def _call(self, node: nodes.Call, _region: Region) -> list[Storage]:
-        code, table = self.code, self.table
-        outs = [self.scratch.buffer(math.prod(shape[1:]), dtype) for shape, dtype in node.kinds]
+        code, table, outs = self.code, self.table, self._outs(node)
         buffers = [*map(self._in_memory, node.operands), *outs]
-        own = code.pointer(self._address(self.scratch.base) + table.value(OWN_SCRATCH))
+        own = code.pointer(code.address_of(self.scratch.base) + table.value(OWN_SCRATCH))
         function, fixed = table.address((node.slot, "code")), table.address((node.slot, "table"))
 
         def call(pointers: Sequence[Pointer]) -> None:
-            listed = ", ".join(f"ptr {each.name}" for each in (fixed, own, *pointers))
-            code.write(f"call void {function.name}({self.first}, {listed})")
+            code.call(function.name, self.first, fixed, own, self.team.record or own, *pointers)
 
         def call_for(point: Value) -> None:
             shapes = [node.operands[0].shape, *(shape for shape, _ in node.kinds)]
             pointers = []
             for shape, each in zip(shapes, buffers, strict=True):
-                stride = math.prod(shape[2:]) * self.lanes * each.dtype.itemsize
-                pointers.append(code.pointer(self._address(each.pointer) + point * stride))
+                stride = math.prod(shape[2:]) * self.schedule.tile * each.dtype.itemsize
+                pointers.append(code.pointer(code.address_of(each.pointer) + point * stride))
             call(pointers)
 
+        self.team.meet()
         if node.operands[0].ndim == 2:
             call([each.pointer for each in buffers])
         else:
             code.loop(code.constant(node.operands[0].shape[1]), call_for)
         return [each.finished() for each in outs]
 
-    def _address(self, pointer: Pointer) -> Value:
-        return self.code.perform(f"ptrtoint ptr {pointer.name} to i64", torch.int64)
+    def _call_torch(self, node: nodes.TorchCall, _region: Region) -> list[Storage]:
+        code, outs = self.code, self._outs(node)
+        pointers = [each.pointer for each in (*map(self._in_memory, node.operands), *outs)]
+
+        def call() -> None:
+            flag = self.table.entry(FAULT)
+            code.call(self.table.address(node.slot).name, self._rows, flag, *pointers)
+
+        self.team.leader_does(call)
+        return [each.finished() for each in outs]
 
     # A branch or a loop holds small results in registers, and changes large ones in place.
 
@@ -230,6 +249,7 @@ class Emitter(Elements):
         for first in node.operands[1 : 1 + len(node.kinds)]:
             storage, size = self.stored[first], self.plan.size(first)
             if size <= LARGEST_UNROLLED:
+                self.team.all_read()
                 values = [storage.get(element).spread(self.lanes) for element in range(size)]
                 held.append(Registers(self.code, values, self.lanes))
             elif isinstance(node, nodes.Branch) and self._is_spent(first, node):
@@ -262,6 +282,7 @@ class Emitter(Elements):
         for place, result in enumerate(results):
             size = self.plan.size(result)
             if isinstance(held[place], Registers):
+                self.team.all_read()
                 values += [sources[place].get(element) for element in range(size)]
             elif isinstance(result, nodes.Argument):  # It may be written over before it is read.
                 aside = self.scratch.buffer(size, result.dtype)
@@ -271,10 +292,18 @@ class Emitter(Elements):
             if isinstance(out, Buffer):
                 self._copy(source, out, self.plan.size(result))
         self.forget()
+        self.team.meet()
         return values
 
+    def _first_element(self, node: Node) -> Value:
+        """Of a flag or a count, with the team ready to enter the region that it governs."""
+        self.team.all_read()
+        value = self.stored[node].get(0)
+        self.team.meet()
+        return value
+
     def _branch(self, node: nodes.Branch, region: Region) -> list[Storage]:
-        held, flag = self._held(node), self.stored[node.operands[0]].get(0)
+        held, flag = self._held(node), self._first_element(node.operands[0])
         values = self.code.when(
             flag.any(), lambda: self._update(node, held, region), self._carried(held)
         )
@@ -293,6 +322,6 @@ class Emitter(Elements):
             self.stored.update(zip(node.arguments, given, strict=True))
             return self._update(node, held, region)
 
-        count = self.stored[node.operands[0]].get(0)
+        count = self._first_element(node.operands[0])
         self._carried(held, self.code.loop(count, iteration, self._carried(held)))
         return [each.finished() for each in held]

@@ -5,7 +5,6 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 
@@ -13,11 +12,12 @@ from tem_torch._util.cache import Cache
 from tem_torch.backends.capture import Captured
 from tem_torch.backends.capture.graph import NotCompilable, Strided
 from tem_torch.backends.native.arrays import Array, where
-from tem_torch.backends.native.elements import ROWS
 from tem_torch.backends.native.lanes import MixesChains
-from tem_torch.backends.native.lower import Lowering, load
+from tem_torch.backends.native.lower import Lowering, input_values
+from tem_torch.backends.native.memory import load
 from tem_torch.backends.native.nodes import Fault
 from tem_torch.backends.native.plan import Plan
+from tem_torch.backends.native.price import best_schedule
 from tem_torch.backends.native.program import (
     BoundFunction,
     BoundProgram,
@@ -27,14 +27,12 @@ from tem_torch.backends.native.program import (
     write,
 )
 from tem_torch.backends.native.rules import control
-from tem_torch.jit.machine import processor
+from tem_torch.backends.native.schedule import Schedule
+from tem_torch.backends.native.table import ROWS, Outdated
 from tem_torch.noise import nearby
 
 # Programs are recorded and planned for this many chains, and then serve any number.
 EXAMPLE_CHAINS = 2
-# Two vectors at once keep a core busy while each waits on its last result, if this many are left.
-_FEWEST_DOUBLE_TILES = 4
-_LARGEST_DOUBLED_STATE = 64
 # The check is for gross faults. An ill-conditioned function magnifies rounding about this far.
 _TOLERANCES = {torch.float32: 1e-2, torch.float64: 1e-4}
 # A chain on a discontinuity, or where the function overflows, may fall on either side.
@@ -56,37 +54,42 @@ class Kind:
     def empty(self, *leading: int) -> torch.Tensor:
         return torch.empty((*leading, *self.shape[1:]), dtype=self.dtype, device="cpu")
 
+    def of_all(self, chains: int) -> "Kind":
+        """With so many chains' values as those of one."""
+        return Kind((EXAMPLE_CHAINS, chains * math.prod(self.shape[1:])), self.dtype)
+
     def contiguous(self) -> Strided:
         return Strided.of(torch.empty(self.shape, dtype=self.dtype, device="meta"))
 
 
-def lanes_for(x: torch.Tensor) -> int:
-    """How many chains go in a vector. No result depends on it."""
-    chains, size = x.shape
-    width = processor().vector_bytes // x.itemsize
-    if chains >= 2 * width * _FEWEST_DOUBLE_TILES and size <= _LARGEST_DOUBLED_STATE:
-        return 2 * width
-    return min(width, 1 << (chains - 1).bit_length())
-
-
 class NativeFunction(BoundFunction):
-    """`kinds` are those of its results."""
+    """`kinds` are those of its results.
 
-    def __init__(self, captured: Captured) -> None:
+    Functions that one program calls need one `schedule`. By default, it takes its own best.
+    One that takes the `whole` batch as a single chain need not keep rows apart, but then no
+    program can call it.
+    """
+
+    def __init__(
+        self, captured: Captured, schedule: Schedule | None = None, whole: bool = False
+    ) -> None:
         x, recording = captured.x, captured.recording
         if x.device.type != "cpu" or any(each.device.type != "cpu" for each in recording.inputs):
             raise NotCompilable("native code runs on the CPU only")
         self.captured, self.kinds = captured, tuple(map(Kind.of, captured.results))
-        key = recording.graph, captured.of_one_chain, lanes_for(x), processor()
-        is_new = key not in _functions
-        compiled = _functions.get(key, lambda: _compile(captured, lanes_for(x)))
-        # An alias keeps the memory alive, even if the tensor's `.data` is replaced during the run.
-        values: dict[Any, Any] = {("input", i): t.detach() for i, t in enumerate(recording.inputs)}
-        values |= {("number", i): each for i, each in enumerate(recording.numbers)}
-        super().__init__(compiled, values, len(x))
-        form = Kind.of(x), captured.time is not None, self.kinds, compiled.lanes
-        evaluator = _evaluators.get((*form, processor()), lambda: _evaluator(*form))
-        self._program = BoundProgram(evaluator, {"function": self}, len(x))
+        self.whole, seen = whole, captured.as_one_chain() if whole else captured
+        self.schedule = schedule = schedule or best_schedule(seen, len(seen.x))
+        key, values = (recording.graph, seen.of_one_chain, schedule), input_values(recording)
+        is_new, make = key not in _functions, functools.partial(_compile, seen, schedule)
+        try:
+            super().__init__(_functions.get(key, make), values, len(seen.x))
+        except Outdated:
+            _functions.discard(key)
+            super().__init__(_functions.get(key, make), values, len(seen.x))
+        kinds = tuple(each.of_all(len(x)) if whole else each for each in self.kinds)
+        form = Kind.of(seen.x), captured.time is not None, kinds, schedule
+        evaluator = _evaluators.get(form, lambda: _evaluator(*form))
+        self._program = BoundProgram(evaluator, {"function": self}, len(seen.x))
         try:
             if not captured.checked:
                 self._check(thoroughly=is_new)
@@ -103,11 +106,12 @@ class NativeFunction(BoundFunction):
         With `rows`, only so many of the first are evaluated. By default, the `time` is as captured.
         """
         assert (x.shape, x.dtype) == (self.captured.x.shape, self.captured.x.dtype)
-        x = x[:rows]
+        x = x if self.whole else x[:rows]
         results = [kind.empty(len(x)) for kind in self.kinds]
-        given = {"x": x.detach().contiguous(), "time": self.captured.time if time is None else time}
-        self._program.run({**given, ROWS: len(x), **dict(enumerate(results))}, self.compiled.work)
-        return results
+        given: dict[Any, Any] = {"x": x.detach().contiguous(), "time": self.captured.time if time is None else time}
+        given |= {ROWS: 1 if self.whole else len(x)}
+        self._program.run(given | dict(enumerate(results)), self.compiled.work)
+        return [each[:rows] for each in results] if self.whole else results
 
     def _check(self, thoroughly: bool) -> None:
         """At the real chains, and for new code also beside them, since many start at 0."""
@@ -152,9 +156,10 @@ def _agree(
     return True
 
 
-def _compile(captured: Captured, lanes: int) -> Compiled:
-    recording, lowering = captured.recording, Lowering()
-    chains = 1 if captured.of_one_chain else len(captured.x)
+def _compile(captured: Captured, schedule: Schedule, flat: bool = False) -> Compiled:
+    """Only a function that seems to mix the chains is tried as a `flat` batch."""
+    recording, chains = captured.recording, 1 if captured.of_one_chain else len(captured.x)
+    lowering = Lowering(schedule, chains, input_values(recording) if flat else None)
     arguments = control.arguments([each.view for each in recording.graph.arguments])
     results = lowering.lower(recording, arguments)
     # The recorded call has passed the checks that do not depend on x.
@@ -165,8 +170,10 @@ def _compile(captured: Captured, lanes: int) -> Compiled:
     try:
         plan = Plan([each.node for each in results], chains)
     except MixesChains as error:
+        if not flat and not all(each.is_floating_point() for each in recording.inputs):
+            return _compile(captured, schedule, flat=True)
         raise NotCompilable(f"{lowering.origin(error.args[0])} mixes the chains' rows") from None
-    return compile_function(plan, arguments, results, lowering.constants, lanes)
+    return compile_function(plan, arguments, results, lowering.constants, schedule)
 
 
 def _unless(failed: Array, result: Array) -> Array:
@@ -174,7 +181,9 @@ def _unless(failed: Array, result: Array) -> Array:
     return where(failed.reshape((*failed.shape, *[1] * (result.ndim - 1))), blank, result)
 
 
-def _evaluator(x: Kind, timed: bool, kinds: Sequence[Kind], lanes: int) -> Compiled:
+def _evaluator(x: Kind, timed: bool, kinds: Sequence[Kind], schedule: Schedule) -> Compiled:
     time = [load("time", Kind((), x.dtype).contiguous())] * timed
     results = control.call("function", [load("x", x.contiguous()), *time], kinds)
-    return compile_program([write(*pair) for pair in enumerate(results)], EXAMPLE_CHAINS, {}, lanes)
+    return compile_program(
+        [write(*pair) for pair in enumerate(results)], EXAMPLE_CHAINS, {}, schedule
+    )

@@ -5,7 +5,18 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from tem_torch.backends.native import nodes
-from tem_torch.backends.native.indices import Index, Sum, Symbol, divided, names_in, symbol
+from tem_torch.backends.native.indices import (
+    Division,
+    Index,
+    Sum,
+    Symbol,
+    atoms_in,
+    divided,
+    flattened,
+    names_in,
+    row_major,
+    symbol,
+)
 from tem_torch.backends.native.nodes import Node, Shape
 
 # The name of the symbol for a lane's own chain.
@@ -63,6 +74,11 @@ class Lanes:
             raise MixesChains(node)
         return own
 
+    def offset(self, node: Node, index: Sequence[Index]) -> Index:
+        """Of an element within its chain's own part."""
+        shape = self.lane_shape(node.shape, self.axes[node])
+        return flattened(self.lane_index(node, index), row_major(shape))
+
     def domain_axis(self, node: Node) -> ChainAxis | None:
         """Where the chains lie in the loops that compute `node`."""
         if isinstance(node, nodes.Put):
@@ -95,9 +111,16 @@ class Lanes:
         sizes = [
             (axis, size // self.chains)
             for axis, size in enumerate(shape)
-            if size % self.chains == 0
+            if size and size % self.chains == 0
         ]
-        options = [ChainAxis(axis, inner) for axis, own in sizes for inner in {own, 1}]
+        atoms = (atom for place in getattr(node, "places", ()) for atom in atoms_in(place))
+        blocks = {atom.divisor for atom in atoms if isinstance(atom, Division)}
+        options = [
+            ChainAxis(axis, inner)
+            for axis, own in sizes
+            for inner in {own, 1, *blocks}
+            if own % inner == 0
+        ]
         for option in [*options * (self.chains > 1), None]:
             if works(self.loop_index(shape, option)):
                 return option

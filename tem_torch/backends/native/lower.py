@@ -1,7 +1,8 @@
 """Turns a recorded graph into nodes."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -14,7 +15,6 @@ from tem_torch.backends.capture.graph import (
     Number,
     Recording,
     Strided,
-    Variable,
     map_operands,
     operands_in,
 )
@@ -22,29 +22,35 @@ from tem_torch.backends.capture.operations import CHECKS, out_of_place, traits_o
 from tem_torch.backends.capture.record import record
 from tem_torch.backends.capture.replay import pruned
 from tem_torch.backends.native.arrays import Array, constant
-from tem_torch.backends.native.indices import Index, flattened, unflattened
-from tem_torch.backends.native.nodes import Load, Node, Scalar
-from tem_torch.backends.native.rules import RULES, Site
+from tem_torch.backends.native.flat_batches import within_chains
+from tem_torch.backends.native.memory import Memory, load, load_any, shaped, zeros
+from tem_torch.backends.native.nodes import Node, Scalar
+from tem_torch.backends.native.rules import COMPLEX_RULES, RULES, Site
+from tem_torch.backends.native.schedule import Schedule
+from tem_torch.backends.native.torch_calls import call_torch
 
 
 class Lowering:
     """`faults` are where eager code would raise. `constants` are tensors that the nodes load.
 
     A graph's inputs are loaded from the table's slots `("input", i)`, and its numbers are in
-    `("number", i)`.
+    `("number", i)`. Given their present `values`, it looks for the indices of a flat batch.
     """
 
-    def __init__(self) -> None:
+    def __init__(
+        self, schedule: Schedule, chains: int, values: Mapping[Any, Any] | None = None
+    ) -> None:
+        self.schedule, self.chains, self._values = schedule, chains, values
         self.faults: list[Array] = []
         self.constants: dict[Any, torch.Tensor] = {}
         self._origins: list[tuple[int, str]] = []
         self._decomposing: set[Any] = set()
 
     def lower(self, recording: Recording, arguments: Sequence[Array]) -> list[Array]:
-        def leaf(operand: Input | Number) -> Array:
+        def leaf(operand: Input | Number) -> Any:
             if isinstance(operand, Number):
                 return Array(Scalar.make((), torch.float64, slot=("number", operand.slot)))
-            return load(("input", operand.slot), operand.view)
+            return load_any(("input", operand.slot), operand.view)
 
         return self._run(recording.graph, arguments, leaf, recording)
 
@@ -54,13 +60,19 @@ class Lowering:
         def leaf(operand: Input | Number) -> Any:
             if isinstance(operand, Number):
                 return recording.numbers[operand.slot]
-            tensor = recording.inputs[operand.slot]
-            if tensor.numel() == 1:
-                return constant(tensor.item(), tensor.dtype).expand(tensor.shape)
-            self.constants[slot := ("constant", len(self.constants))] = tensor
-            return load(slot, operand.view)
+            return self.tensor(recording.inputs[operand.slot])
 
         return self._run(recording.graph, arguments, leaf, None)
+
+    def tensor(self, tensor: torch.Tensor) -> Array:
+        """One that never changes."""
+        if tensor.numel() == 1:
+            return constant(tensor.item(), tensor.dtype).expand(tensor.shape)
+        self.constants[slot := ("constant", len(self.constants))] = tensor
+        return load(slot, Strided.of(tensor))
+
+    def within_chains(self, index: Array, size: int) -> Array | None:
+        return within_chains(index, size, self.chains, self._values) if self._values else None
 
     def origin(self, node: Node) -> str:
         """The operation that made `node`, and the user's line."""
@@ -73,13 +85,13 @@ class Lowering:
         leaf: Callable[[Any], Any],
         recording: Recording | None,
     ) -> list[Array]:
-        memory = _Memory(leaf)
+        memory = Memory(leaf)
         for variable, value in zip(graph.arguments, arguments, strict=True):
             memory.define(variable, value)
         places = {id(each): place for place, each in enumerate(graph.instructions)}
         for instruction in pruned(graph, frozenset(CHECKS)).instructions:
             try:
-                self._step(instruction, memory)
+                self._step(instruction, memory, may_call_torch=recording is not None)
             except NotCompilable as error:
                 if recording is None:
                     raise
@@ -90,7 +102,7 @@ class Lowering:
                 memory.latest = None
         return list(map(memory.read, graph.outputs))
 
-    def _step(self, instruction: Instruction, memory: "_Memory") -> None:
+    def _step(self, instruction: Instruction, memory: Memory, may_call_torch: bool) -> None:
         operation, args, kwargs, results = instruction
         traits, wanted = traits_of(operation), [each for each in results if each]
         if traits.is_random:
@@ -100,36 +112,42 @@ class Lowering:
         if traits.writes not in ((), ((0, "self"),)):
             raise NotCompilable("writes to an `out=` argument")
         values: Any = None
+        tensors = [
+            each for each in (*operands_in((args, kwargs)), *wanted) if hasattr(each, "view")
+        ]
+        is_complex = any(each.view.dtype.is_complex for each in tensors)
         if wanted and not any(math.prod(each.view.shape) for each in wanted):
-            values = [each and constant(0, each.view.dtype) for each in results]
-        elif rule := RULES.get(traits.name):
-            site = Site(
-                *(wanted[0].view[::3] if wanted else ((), torch.bool)), results, self.faults
+            values = [None] * len(results)
+        elif rule := (COMPLEX_RULES if is_complex else RULES).get(traits.name):
+            shape, dtype = (
+                (wanted[0].view.shape, wanted[0].view.dtype) if wanted else ((), torch.bool)
             )
             values = rule(
-                site, *map_operands(memory.read, args), **dict(map_operands(memory.read, kwargs))
+                Site(shape, dtype, results, self),
+                *map_operands(memory.read, args),
+                **dict(map_operands(memory.read, kwargs)),
             )
-        if values is None:
+        if values is None and not is_complex:
             values = self._decomposed(instruction, memory)
+        if values is None:
+            if not may_call_torch:
+                raise NotCompilable("has no native form")
+            values = call_torch(instruction, memory.read, self.chains, self.schedule.tile)
         for result, value in zip(
             results, values if isinstance(values, list | tuple) else [values], strict=False
         ):
             if result is not None:
-                value = value.to(result.view.dtype)
-                (memory.write if traits.writes else memory.define)(
-                    result, _shaped(value, result.view.shape)
-                )
+                is_empty = 0 in result.view.shape
+                value = zeros(result.view) if is_empty else shaped(value, result.view)
+                (memory.write if traits.writes else memory.define)(result, value)
 
-    def _decomposed(self, instruction: Instruction, memory: "_Memory") -> list[Array | None]:
+    def _decomposed(self, instruction: Instruction, memory: Memory) -> list[Array | None] | None:
         """Record torch's own definition of the operation in terms of simpler ones."""
-        from torch._decomp import decomposition_table
-
         operation, args, kwargs, results = instruction
-        operation = out_of_place(operation) if traits_of(operation).writes else operation
-        definition = decomposition_table.get(operation) or getattr(operation, "impl_aten", None)
+        definition = _definition(operation)
         operands = list(dict.fromkeys(operands_in((args, kwargs))))
         if not definition or operation in self._decomposing or Number in map(type, operands):
-            raise NotCompilable("has no native form")
+            return None
 
         def defined(*tensors: torch.Tensor) -> list[torch.Tensor]:
             given = dict(zip(operands, tensors, strict=True)).__getitem__
@@ -147,74 +165,31 @@ class Lowering:
                 self.lower_fixed(record(defined, examples), list(map(memory.read, operands)))
             )
         except (NotCompilable, RuntimeError, AssertionError, TypeError, ValueError, IndexError):
-            raise NotCompilable("has no native form") from None
+            return None
         finally:
             self._decomposing.remove(operation)
         return [next(values) if result else None for result in results]
 
 
-class _Memory:
-    """The present contents of each storage: an array, and the strides that it is laid out with."""
+def _definition(operation: Any) -> Any:
+    from torch._decomp import decomposition_table
 
-    def __init__(self, leaf: Callable[[Any], Any]) -> None:
-        self._leaf, self._contents = leaf, dict[int, tuple[Array, Strided]]()
-        self.latest: int | None = None
-
-    def holds(self, variable: Variable) -> bool:
-        return variable.storage in self._contents
-
-    def define(self, variable: Variable, value: Array) -> None:
-        self._set(variable.storage, value, variable.view)
-
-    def read(self, operand: Variable | Input | Number) -> Any:
-        if not isinstance(operand, Variable):
-            return self._leaf(operand)
-        whole, layout = self._contents[operand.storage]
-        if operand.view == layout:
-            return whole
-        if 0 in operand.view.shape:
-            return constant(0, whole.dtype).expand(operand.view.shape)
-        return whole.view(operand.view.shape, _places(operand.view, layout))
-
-    def write(self, variable: Variable, value: Array) -> None:
-        whole, layout = self._contents[variable.storage]
-        if variable.view != layout:
-            value = whole.put(value, _places(variable.view, layout))
-        self._set(variable.storage, value, layout)
-
-    def _set(self, storage: int, value: Array, layout: Strided) -> None:
-        self._contents[storage] = value, layout
-        self.latest = max(self.latest or 0, value.node.serial)
+    operation = out_of_place(operation) if traits_of(operation).writes else operation
+    return decomposition_table.get(operation) or getattr(operation, "impl_aten", None)
 
 
-def _places(view: Strided, layout: Strided) -> Callable[..., list[Index]]:
-    """From an index into `view` to one into the array that fills its storage."""
-    last = sum((size - 1) * stride for size, stride in zip(*layout[:2], strict=True))
-    if view.dtype != layout.dtype or last != math.prod(layout.shape) - 1:
-        raise NotCompilable("reads memory as another dtype, or with gaps")
-
-    def places(*index: Index) -> list[Index]:
-        flat = flattened(index, view.strides) + (view.offset - layout.offset)
-        return unflattened(flat, layout.shape, layout.strides)
-
-    return places
-
-
-def _shaped(value: Array, shape: tuple[int, ...]) -> Array:
-    """A rule may leave in axes that it has reduced, or leave out those that are broadcast."""
-    same_size = math.prod(value.shape) == math.prod(shape) > 0
-    if 0 in shape:
-        return constant(0, value.dtype).expand(shape)
-    return value.reshape(shape) if same_size and value.shape != shape else value.expand(shape)
+@functools.cache
+def needs_torch(operation: Any) -> bool:
+    """Whether it is known, from its name alone, to have no native form."""
+    name = traits_of(operation).name
+    return name not in RULES and name not in COMPLEX_RULES and not _definition(operation)
 
 
 def _listed(value: Any) -> Any:
     return [_listed(each) for each in value] if isinstance(value, tuple) else value
 
 
-def load(slot: Any, view: Strided, offset: Array | None = None) -> Array:
-    """The tensor whose address is at `slot`. Along a stride of 0 it is read only once."""
-    shape = [size if stride else min(size, 1) for size, stride in zip(*view[:2], strict=True)]
-    operands = [] if offset is None else [offset.node]
-    node = Load.make(shape, view.dtype, operands, slot=slot, strides=view.strides)
-    return Array(node).expand(view.shape)
+def input_values(recording: Recording) -> dict[Any, Any]:
+    """By their slots. An alias keeps the memory alive, even if a tensor's `.data` is replaced."""
+    values: dict[Any, Any] = {("input", i): t.detach() for i, t in enumerate(recording.inputs)}
+    return values | {("number", i): each for i, each in enumerate(recording.numbers)}

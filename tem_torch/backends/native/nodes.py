@@ -104,6 +104,17 @@ class Position(Node):
     """Each element's index along its one axis."""
 
 
+class WithinChain(Node):
+    """Indices into an axis on which each of the `chains` has a `block` of elements.
+
+    The chains take turns, with `inner` indices each. The operand has them within the block.
+    """
+
+    chains: int
+    inner: int
+    block: int
+
+
 class Argument(Node):
     """What a function, or the body of a `Loop`, is given."""
 
@@ -233,6 +244,12 @@ class Call(Several):
 
     A first operand of (chains, points, d) has it called for each of a chain's points.
     """
+
+    slot: Any
+
+
+class TorchCall(Several):
+    """Of an operation that has no rule, through the function whose address is at `slot`."""
 
     slot: Any
 

@@ -30,7 +30,7 @@ _MOST_REPEATS = 4
 # Longer expressions are cut, so that writing them stays within Python's limit on recursion.
 _DEEPEST = 48
 # The instructions that one normal takes.
-_NORMAL = 60
+NORMAL_COST = 60
 _NEVER_STORED = (nodes.Constant, nodes.Scalar, nodes.Load, nodes.Position)
 
 # The `Branch`es and `Loop`s that a node is computed inside, the outermost first.
@@ -50,7 +50,7 @@ class _Read(NamedTuple):
 class Plan(Lanes):
     """`stages` has each region's stored nodes in order, and `last_use` the last reader of each.
 
-    `work` is about how many instructions one vector of chains takes.
+    `work` is about how many operations on single elements one chain takes.
     """
 
     def __init__(self, results: Sequence[Node], chains: int) -> None:
@@ -123,8 +123,8 @@ class Plan(Lanes):
             for place, operand in enumerate(node.operands):
                 self._read_whole(operand, node, region if place < outside else (*region, node))
             return
-        if isinstance(node, nodes.Call | nodes.Item | nodes.Write | nodes.Normals):
-            self.work += _NORMAL * self.size(node) * isinstance(node, nodes.Normals)
+        if isinstance(node, nodes.Several | nodes.Item | nodes.Write | nodes.Normals):
+            self.work += NORMAL_COST * self.size(node) * isinstance(node, nodes.Normals)
             for operand in node.operands:
                 self._read_whole(operand, node, region)
             return
@@ -136,15 +136,17 @@ class Plan(Lanes):
     def _read_operands(self, node: Node, read: _Read) -> None:
         assert read.place is not None
         looping = names_in(read.place) - {CHAIN}
+        sizes = {a.name: a.size for i in read.place for a in atoms_in(i) if isinstance(a, Symbol)}
+        visits = math.prod(sizes.values())
         if isinstance(node, nodes.Map | nodes.Reduce | nodes.Put | nodes.Triangular):
-            sizes = {
-                a.name: a.size for i in read.place for a in atoms_in(i) if isinstance(a, Symbol)
-            }
             cost = cost_of(node.name) if isinstance(node, nodes.Map) else 1
             rare = any(isinstance(owner, nodes.Branch) for owner in read.region)
-            self.work += cost * math.prod(sizes[name] for name in looping) * (not rare)
+            self.work += cost * visits // sizes.get(CHAIN, 1) * (not rare)
+        # Windows that overlap use every loop's index, and still read an element many times.
+        is_window = isinstance(node, nodes.View) and not node.limits
         for operand, index in node.reads(read.place):
             repeated = read.repeated or not looping <= names_in(index)
+            repeated = repeated or (is_window and visits > math.prod(operand.shape))
             self._read(
                 operand, _Read(read.stage, read.region, tuple(index), repeated, read.depth + 1)
             )

@@ -63,6 +63,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], int]] = {
     "erfc": (special.erfc, 65),
     "erfcx": (special.erfcx, 65),
     "erfinv": (special.erfinv, 1500),
+    "ndtri": (special.ndtri, 1500),
     "lgamma": (special.lgamma, 300),
     "digamma": (special.digamma, 250),
     "trigamma": (special.trigamma, 350),

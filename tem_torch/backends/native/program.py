@@ -1,6 +1,7 @@
-"""Compiles nodes into functions of one vector of chains, and into programs for a whole batch."""
+"""Compiles nodes into functions of one tile of chains, and into programs for a whole batch."""
 
 import math
+from collections import ChainMap
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,54 +9,72 @@ import numpy as np
 import torch
 
 from tem_torch.backends.capture.graph import NotCompilable
+from tem_torch.backends.native import team
 from tem_torch.backends.native.arrays import Array, constant
-from tem_torch.backends.native.elements import ROWS, Table
-from tem_torch.backends.native.emit import FAULT, OWN_SCRATCH, Emitter
+from tem_torch.backends.native.emit import OWN_SCRATCH, Emitter
 from tem_torch.backends.native.nodes import Scalar, Write
 from tem_torch.backends.native.plan import Plan
-from tem_torch.backends.native.storage import CACHE_LINE, Buffer, Registers, Scratch
+from tem_torch.backends.native.schedule import Schedule
+from tem_torch.backends.native.storage import CACHE_LINE, Buffer, Registers
+from tem_torch.backends.native.table import FAULT, ROWS, Derived, Table
+from tem_torch.backends.native.team import Team
+from tem_torch.backends.native.torch_calls import Callback
 from tem_torch.jit.builder import Carried, Function, Module, Pointer
 from tem_torch.jit.machine import MachineCode
-from tem_torch.jit.threads import run_on_threads
 from tem_torch.jit.values import Value
 
 # Waking a thread takes as long as about this many instructions.
 _WORTH_A_THREAD = 400_000
-# Beyond this, a thread's working memory would be far larger than any cache.
-_LARGEST_SCRATCH = 2**29
+# A thread of a team needs about this many instructions of each evaluation, to repay its meetings.
+_WORTH_A_MEMBER = 20_000
+# Teams that each need this much working memory would not fit in the cache together.
+_CACHED_SCRATCH = 2**23
+_LARGEST_SCRATCH = 2**31
 _NEXT_TILE, _NEXT_THREAD, _SCRATCH, _STRIDE = "next tile", "next thread", "scratch", "stride"
+_TEAM_SIZE, _COUNTERS, _YIELDER = "team size", "counters", "yielder"
 
 
 class Compiled(NamedTuple):
-    """`slots` are the entries of its table, in order. `work` is as in `Plan`."""
+    """`slots` are the entries of its table, in order. A tile takes about `work` instructions."""
 
     code: MachineCode
     slots: tuple[Hashable, ...]
     constants: dict[Any, torch.Tensor]
-    lanes: int
+    schedule: Schedule
     scratch: int
     work: int
 
-    def table(self, values: Mapping[Any, Any]) -> np.ndarray[Any, Any]:
-        """A tensor stands for its address, and so must outlive the table's use."""
+    def table(self, values: Mapping[Any, Any], derived: dict[Any, Any]) -> np.ndarray[Any, Any]:
+        """A tensor stands for its address, and so must outlive the table's use.
+
+        `derived` keeps what is made from the values, for later tables too.
+        """
         table = np.zeros(len(self.slots), np.int64)
         floats = table.view(np.float64)
         for place, slot in enumerate(self.slots):
-            value = values[slot] if slot in values else self.constants[slot]
+            value = values[slot] if slot in values else self._own(slot, values, derived)
             if isinstance(value, float):
                 floats[place] = value
             else:
                 table[place] = value if isinstance(value, int) else value.data_ptr()
         return table
 
+    def _own(self, slot: Any, values: Any, derived: dict[Any, Any]) -> Any:
+        if not isinstance(slot, Derived):
+            return self.constants[slot]
+        known = ChainMap(values, self.constants)
+        if (key := slot.identity(known)) not in derived:
+            derived[key] = slot.value(known)
+        return derived[key]
+
 
 def _compiled(emitter: Emitter, constants: dict[Any, torch.Tensor]) -> Compiled:
-    size = emitter.scratch.size
+    size, schedule = emitter.scratch.size, emitter.schedule
     if size > _LARGEST_SCRATCH:
-        raise NotCompilable(f"it would need {size / 2**30:.1f} GiB of working memory a thread")
+        raise NotCompilable(f"it would need {size / 2**30:.1f} GiB of working memory")
     emitter.code.finish()
-    code, slots = MachineCode(emitter.code.module), tuple(emitter.table.slots)
-    return Compiled(code, slots, constants, emitter.lanes, size, emitter.plan.work)
+    code, slots = schedule.target.build(emitter.code.module), tuple(emitter.table.slots)
+    return Compiled(code, slots, constants, schedule, size, emitter.plan.work // schedule.width)
 
 
 def compile_function(
@@ -63,52 +82,65 @@ def compile_function(
     arguments: Sequence[Array],
     results: Sequence[Array],
     constants: dict[Any, torch.Tensor],
-    lanes: int,
+    schedule: Schedule,
 ) -> Compiled:
-    """`main(first chain, table, scratch, *arguments, *results)`, which a `Call` node calls."""
-    code = Function(Module(), "main", ["i64", *["ptr"] * (2 + len(arguments) + len(results))])
+    """`main(first chain, table, scratch, team, *arguments, *results)`, which a `Call` calls."""
+    code = Function(Module(), "main", ["i64", *["ptr"] * (3 + len(arguments) + len(results))])
     first, *pointers = code.arguments
-    table, scratch, *places = (Pointer(name, 0) for name in pointers)
+    table, scratch, record, *places = (Pointer(name, 0) for name in pointers)
     emitter = Emitter(
         plan,
+        schedule,
         Table(code, table),
         Value(code, first, torch.int64, 0, 0),
-        Scratch(code, scratch, lanes),
+        schedule.target.scratch(code, scratch, schedule.lanes),
+        Team(code, record if schedule.shared else None),
     )
     buffers = [
-        Buffer(code, place, each.dtype, lanes)
+        Buffer(code, place, each.dtype, schedule.lanes)
         for place, each in zip(places, (*arguments, *results), strict=True)
     ]
     for argument, given in zip(arguments, buffers, strict=False):
-        shared = not argument.ndim  # Every lane then holds the same number.
-        emitter.stored[argument.node] = (
-            Registers(code, [code.load(given.pointer, 0, given.dtype)], lanes) if shared else given
-        )
+        emitter.stored[argument.node] = given
+        if not argument.ndim:  # Every lane then holds the same number.
+            number = code.load(given.pointer, 0, given.dtype)
+            emitter.stored[argument.node] = Registers(code, [number], schedule.lanes)
     emitter.table.place(FAULT)
     emitter.emit_into([each.node for each in results], buffers[len(arguments) :])
     return _compiled(emitter, constants)
 
 
 def compile_program(
-    writes: Sequence[Array], chains: int, constants: dict[Any, torch.Tensor], lanes: int
+    writes: Sequence[Array], chains: int, constants: dict[Any, torch.Tensor], schedule: Schedule
 ) -> Compiled:
-    """`main(table)`. Each thread that calls it takes vectors of chains until none is left."""
+    """`main(table)`. The threads that call it form teams, which take tiles until none is left."""
     plan, code = Plan([each.node for each in writes], chains), Function(Module(), "main", ["ptr"])
     table, emitters = Table(code, Pointer(code.arguments[0], 0)), []
-    own = table.value(_SCRATCH) + code.claim(table.entry(_NEXT_THREAD)) * table.value(_STRIDE)
-    scratch = Scratch(code, code.pointer(own), lanes)
+    number = code.claim(table.entry(_NEXT_THREAD))
+    if schedule.shared:
+        number = number.binary("floordiv", table.value(_TEAM_SIZE))
+    own = code.pointer(table.value(_SCRATCH) + number * table.value(_STRIDE))
+    scratch = schedule.target.scratch(code, own, schedule.lanes)
 
-    def next_tile() -> tuple[Value, Carried]:
-        first = code.claim(table.entry(_NEXT_TILE)) * lanes
+    def work(members: Team) -> None:
+        def next_tile() -> tuple[Value, Carried]:
+            first = members.next_tile(table.entry(_NEXT_TILE)) * schedule.tile
 
-        def run() -> None:
-            emitters.append(Emitter(plan, table, first, scratch))
-            emitters[0].emit(())
+            def run() -> None:
+                emitters.append(Emitter(plan, schedule, table, first, scratch, members))
+                emitters[0].emit(())
+                members.meet()
 
-        code.when(first < table.value(ROWS), run, rarely=False)
-        return first < table.value(ROWS), ()
+            code.when(first < table.value(ROWS), run, rarely=False)
+            return first < table.value(ROWS), ()
 
-    code.repeat(next_tile, ())
+        code.repeat(next_tile, ())
+
+    if schedule.shared:
+        counters = code.pointer(table.value(_COUNTERS) + number * (8 * team.WORDS))
+        team.gather(code, counters, table.value(_TEAM_SIZE), table.value(_YIELDER), work)
+    else:
+        work(Team(code, None))
     return _compiled(emitters[0], constants)
 
 
@@ -129,9 +161,10 @@ class BoundFunction:
     """A compiled function with the present values of its inputs."""
 
     def __init__(self, compiled: Compiled, values: Mapping[Any, Any], rows: int) -> None:
-        self.compiled, self._values = compiled, values
-        self.table = compiled.table({**values, ROWS: rows, FAULT: 0})
+        self.compiled, self._values, self._derived = compiled, values, dict[Any, Any]()
+        self.table = compiled.table({**values, ROWS: rows, FAULT: 0}, self._derived)
         self.address, self._fault = compiled.code.address("main"), compiled.slots.index(FAULT)
+        self.callbacks = [each for each in self._derived.values() if isinstance(each, Callback)]
 
     def take_fault(self) -> bool:
         """Whether eager code would have raised since this was last asked."""
@@ -143,12 +176,20 @@ class BoundProgram:
     """A program with the functions that it calls, and with working memory for a batch."""
 
     def __init__(self, compiled: Compiled, callees: Mapping[str, BoundFunction], rows: int) -> None:
-        self.compiled, self.callees, self.tiles = compiled, callees, -(-rows // compiled.lanes)
+        self.compiled, self.callees, schedule = compiled, callees, compiled.schedule
+        self.tiles, self._derived = schedule.tiles(rows), dict[Any, Any]()
         self._entry: Callable[[int], None] = compiled.code.entry("main")
         stride = compiled.scratch + max(each.compiled.scratch for each in callees.values())
-        self._threads = min(torch.get_num_threads(), self.tiles)
+        threads, self._team_size = schedule.target.threads, 1
+        if schedule.shared:
+            work = compiled.work + max(each.compiled.work for each in callees.values())
+            wanted = (
+                threads if stride > _CACHED_SCRATCH else threads // math.gcd(threads, self.tiles)
+            )
+            self._team_size = max(1, min(wanted, work // _WORTH_A_MEMBER))
+        self._teams = min(threads // self._team_size, self.tiles)
         self._scratch = torch.empty(
-            self._threads * stride + CACHE_LINE, dtype=torch.uint8, device="cpu"
+            self._teams * stride + CACHE_LINE, dtype=torch.uint8, device="cpu"
         )
         self._fixed: dict[Any, Any] = {_NEXT_TILE: 0, _NEXT_THREAD: 0, _SCRATCH: self._scratch}
         self._fixed |= {_STRIDE: stride, OWN_SCRATCH: compiled.scratch, ROWS: rows}
@@ -159,8 +200,19 @@ class BoundProgram:
             }
 
     def run(self, values: dict[Any, Any], work: int) -> None:
-        """`work` is about how many instructions each vector of chains will take."""
-        table = self.compiled.table(self._fixed | values)
-        tiles = -(-values[ROWS] // self.compiled.lanes) if ROWS in values else self.tiles
-        threads = min(self._threads, tiles, 1 + work * tiles // _WORTH_A_THREAD)
-        run_on_threads(self._entry, table.ctypes.data, threads, (self, table, values))
+        """`work` is about how many instructions each tile will take."""
+        schedule, values = self.compiled.schedule, self._fixed | values
+        tiles = schedule.tiles(values[ROWS])
+        threads = 1 + work * tiles // _WORTH_A_THREAD
+        size = min(self._team_size, threads)
+        teams, counters = min(self._teams, tiles, threads // size), None
+        if schedule.shared:
+            counters = np.zeros((teams, team.WORDS), np.int64)
+            values |= {_TEAM_SIZE: size, _COUNTERS: counters.ctypes.data}
+            values[_YIELDER] = schedule.target.yielder()
+        table = self.compiled.table(values, self._derived)
+        owner = self, table, values, counters
+        schedule.target.launch(self._entry, table.ctypes.data, teams * size, owner)
+        for callee in self.callees.values():
+            for callback in callee.callbacks:
+                callback.raise_interruption()

@@ -1,200 +1,292 @@
-"""The loops of reductions, which include matrix products, and of recurrences."""
+"""The loops of reductions, which include matrix products and convolutions."""
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
 
-from tem_torch.backends.native import nodes
+import torch
+
+from tem_torch.backends.native import access, nodes
 from tem_torch.backends.native.arrays import replaced
 from tem_torch.backends.native.elements import Elements
-from tem_torch.backends.native.indices import Index, flattened, row_major
-from tem_torch.backends.native.nodes import Node
+from tem_torch.backends.native.indices import Index, symbol
+from tem_torch.backends.native.loops import WORTH_DIVIDING, Loops, Walk, each_trip, longest, write
 from tem_torch.backends.native.plan import LARGEST_UNROLLED
-from tem_torch.backends.native.pointwise import FUNCTIONS, cost_of, identity_of
+from tem_torch.backends.native.pointwise import identity_of
 from tem_torch.backends.native.storage import Buffer, Storage
+from tem_torch.backends.native.tiling import tiled
 from tem_torch.jit.builder import Carried
-from tem_torch.jit.elementary import sqrt
-from tem_torch.jit.machine import processor
-from tem_torch.jit.values import Value, multiply_add
+from tem_torch.jit.values import Value, intrinsic, select
 
-# An addition takes about this many cycles, so a sum of cheap terms keeps as many totals going.
-_PARTIAL_TOTALS = 4
-# Terms that cost more hide that wait themselves, and copies of their code would be long.
-_CHEAP_TERM = 8
-# A longer sum is taken in pieces, or its rounding error would grow with its length.
-_LONGEST_PLAIN_SUM = 256
+# A sum of more terms is taken in pieces, or its rounding error would grow with its length.
+_LONGEST_SUM, _PIECE = 256, 16
+# Products of matrices have long pieces, as in BLAS: more totals would not fit in the registers.
+_LONGEST_PRODUCT = 2048
+# Threads divide the results among them if there are this many blocks, and else the terms.
+_ENOUGH_BLOCKS = 8
 
-Term = Callable[[Sequence[Index], Carried], Carried]
+Trips = list[Index]
 
 
-def reduce(elements: Elements, node: nodes.Reduce, out: Storage) -> None:
+def reduce(elements: Elements, node: nodes.Reduce | nodes.Fault, out: Storage) -> None:
+    _Reduction(elements, node, out).emit()
+
+
+def _is_product(node: nodes.Node) -> bool:
+    return isinstance(node, nodes.Map) and node.name == "mul"
+
+
+class _Reduction:
     """Several results are summed at once, in registers, and share what their terms load."""
-    plan, (source,) = elements.plan, node.operands
-    chain_axis = plan.axes[node]
-    domain, shape = (plan.lane_shape(each.shape, chain_axis) for each in (source, node))
-    reduced = [axis for axis, size in enumerate(shape) if size != domain[axis]]
-    cheap = not elements.seldom and _cost(elements, source) <= _CHEAP_TERM
-    start = elements.code.constant(identity_of(node.name, node.dtype), node.dtype)
 
-    def block(results: Sequence[Sequence[Index]]) -> None:
-        def add_terms(position: Sequence[Index], totals: Carried) -> Carried:
-            sums = []
-            for result, total in zip(results, totals, strict=True):
-                index = list(result)
-                for axis, each in zip(reduced, position, strict=True):
-                    index[axis] = each
-                whole = plan.whole_index(index, chain_axis)
-                sums.append(elements.combined(node.name, total, source, whole))
-            return sums
+    def __init__(self, elements: Elements, node: nodes.Reduce | nodes.Fault, out: Storage) -> None:
+        self.elements, self.node, self.out, plan = elements, node, out, elements.plan
+        (self.source,), self.name = node.operands, getattr(node, "name", "or")
+        self.loops = loops = Loops(elements, self.source.shape, plan.domain_axis(node))
+        loops.read(self.source, loops.index)
+        result = loops.touch(node, self._offset(loops.index))
+        last = loops.merge([step == 0 for step in result.steps])
+        axes = [axis for axis, old in enumerate(last) if result.steps[old] == 0]
+        self.reduced = [axis for axis in axes if loops.shape[axis] > 1]
+        self.tiling = tiled(loops, self.reduced, node.dtype)
+        self.walks = self.tiling.walks
+        self.merge = elements.schedule.target.function(self.name)
+        self.lanes = max(elements.lanes, *(w.lanes * (w.lanes > 1) for w in self.walks), 0)
+        self.rounds = self.name in ("add", "mul") and node.dtype.is_floating_point
+        is_product = self.tiling.results > LARGEST_UNROLLED and _is_product(self.source)
+        is_long = math.prod(loops.shape[axis] for axis in self.reduced) > _LONGEST_SUM
+        self.longest = _PIECE if is_long and not is_product else _LONGEST_PRODUCT
+        # The pieces' totals are few, so adding them in double precision costs next to nothing.
+        widens = self.rounds and self.name == "add" and self.longest == _PIECE
+        self.wide = torch.float64 if widens else node.dtype
+        self.copies = self._copies()
 
-        # The order of a sum must not depend on the lanes, which decide only the blocks' sizes.
-        ways = _PARTIAL_TOTALS if cheap and math.prod(shape) == 1 else 1
-        fold = _Fold(
-            elements, node.name, [domain[axis] for axis in reduced], add_terms, start, ways
-        )
-        for result, total in zip(results, fold.over([], [start] * len(results)), strict=True):
-            flat = flattened(result, row_major(shape))
-            out.set(flat if isinstance(flat, int) else elements.value_of(flat), total)
+    def _offset(self, index: Sequence[Index]) -> Index:
+        node = self.node
+        if isinstance(node, nodes.Fault):
+            return 0
+        return self.elements.plan.offset(*nodes.broadcast(node, index))
 
-    if math.prod(shape) <= LARGEST_UNROLLED:
-        block(list(itertools.product(*map(range, shape))))
-        return
-    axis = max(range(len(shape)), key=lambda axis: (shape[axis], axis))
-    vectors = -(-elements.lanes * node.dtype.itemsize // processor().vector_bytes)
-    width = min(shape[axis], max(1, processor().vector_registers // 2 // vectors)) if cheap else 1
-    whole_blocks, rest = divmod(shape[axis], width)
+    def _copies(self) -> list[list[int]]:
+        """Each result's copy along each loop. The loop with the fewest changes fastest."""
+        axes = sorted(self.tiling.order, key=lambda axis: -self.walks[axis].copies)
+        chosen = itertools.product(*(range(self.walks[axis].copies) for axis in axes))
+        named = (dict(zip(axes, each, strict=True)) for each in chosen)
+        return [[each.get(axis, 0) for axis in range(len(self.walks))] for each in named]
 
-    def row(index: Sequence[Index]) -> None:
-        def block_from(first: Index, count: int) -> None:
-            block([replaced(index, axis, first + offset) for offset in range(count)])
+    def emit(self) -> None:
+        elements, order, trips = self.elements, self.tiling.order, [w.trips for w in self.walks]
+        work = math.prod(trips) * math.prod(w.copies for w in self.walks) * (self.loops.cost + 2)
+        terms, divided = math.prod(trips[axis] for axis in self.reduced), None
+        if elements.schedule.shared and work >= WORTH_DIVIDING:
+            divided = longest([trips[axis] for axis in order], range(len(order)))
+            divided = None if divided is None else order[divided]
+            if terms > self.longest and (divided is None or trips[divided] < _ENOUGH_BLOCKS):
+                elements.team.meet()
+                return self._blocks(None, self._together)
+        write(self.loops, self.out, divided is not None, lambda: self._blocks(divided, self._alone))
 
-        elements.span(whole_blocks, LARGEST_UNROLLED, lambda i: block_from(i * width, width))
-        if rest:
-            block_from(whole_blocks * width, rest)
+    def _blocks(self, divided: int | None, block: Callable[[Trips], None]) -> None:
+        elements, (walks, order, chunk, _) = self.elements, self.tiling
+        chunks = Walk(walks[order[-1]].trips, copies=chunk) if order else Walk(1)
+        if divided == (order or [-1])[-1] and chunks.trips < _ENOUGH_BLOCKS:
+            chunks = Walk(chunks.size, copies=chunks.size)
 
-    _looped(elements, replaced(shape, axis, 1), row)
+        def descend(start: Index, trips: Trips, level: int) -> None:
+            if level == len(order):
+                return block(trips)
+            axis = order[level]
 
+            def trip(number: Index) -> None:
+                descend(start, replaced(trips, axis, number), level + 1)
 
-def _looped(
-    elements: Elements,
-    shape: Sequence[int],
-    body: Callable[[Sequence[Index]], None],
-    outer: Sequence[Index] = (),
-) -> None:
-    """`Elements.nest`, for a body that is too long to be unrolled."""
-    if not shape:
-        return body(outer)
-    elements.span(
-        shape[0], LARGEST_UNROLLED, lambda i: _looped(elements, shape[1:], body, [*outer, i])
-    )
+            if axis == order[-1] and chunks.trips > 1:
+                first = elements.value_of(start)
+                self._over(first, intrinsic("smin", chunks.size - first, chunk), chunks.size, trip)
+            else:
+                each_trip(elements, walks[axis], axis == divided, LARGEST_UNROLLED, trip)
 
+        def one_chunk(number: Index) -> None:
+            descend(number * chunk, [0] * len(walks), 0)
 
-def _cost(elements: Elements, node: Node, budget: int = _CHEAP_TERM) -> int:
-    if node in elements.stored:
-        return 0
-    cost = cost_of(node.name) if isinstance(node, nodes.Map) else 0
-    for operand in node.operands:
-        cost += _cost(elements, operand, budget - cost) if cost <= budget else 0
-    return cost
+        by_chunks = chunks.trips > 1 and divided == order[-1]
+        each_trip(elements, Walk(chunks.trips), by_chunks, LARGEST_UNROLLED, one_chunk)
 
+    def _alone(self, trips: Trips) -> None:
+        self._store(trips, self._total(trips, 0))
 
-class _Fold:
-    """Adds the terms at every position in `shape` to some totals."""
+    def _together(self, trips: Trips) -> None:
+        """The sum is that of `_alone`, in the same order. Only its pieces pass through memory."""
+        elements, team, results = self.elements, self.elements.team, len(self.copies)
+        level = next(n for n, axis in enumerate(self.reduced) if self.walks[axis].trips > 1)
+        count = self.walks[self.reduced[level]].trips
+        piece = self._piece(level, count)
+        pieces = Walk(-(-count // piece))
+        partials = elements.scratch.buffer(pieces.size * results, self.wide, self.lanes)
 
-    def __init__(
-        self, elements: Elements, name: str, shape: list[int], term: Term, start: Value, ways: int
-    ) -> None:
-        self.elements, self.shape, self.term = elements, shape, term
-        self.merge, self.start, self.ways = FUNCTIONS[name][0], start, ways
-        self.rounds = name == "add" and start.dtype.is_floating_point
+        def place(number: Index, result: int) -> access.Place:
+            return elements.place(number * results + result)
 
-    def over(self, outer: list[Index], totals: Carried) -> Carried:
-        if len(outer) == len(self.shape):
-            return self.term(outer, totals)
-        count, below = self.shape[len(outer)], math.prod(self.shape[len(outer) + 1 :])
-        if count * below <= _LONGEST_PLAIN_SUM or not self.rounds:
-            return self._run(outer, 0, count, totals)
-        piece = max(1, _LONGEST_PLAIN_SUM // 2 // below, math.isqrt(count * below) // below)
-        # A length that leaves no remainder saves a second copy of the code.
-        piece = next((size for size in range(piece, piece // 2, -1) if count % size == 0), piece)
+        def keep(number: Index) -> None:
+            for result, total in enumerate(self._of_piece(trips, level, 0, count, piece, number)):
+                partials.set(place(number, result), total)
 
-        def add_piece(index: Index, *sums: Value) -> Carried:
-            partial = self._run(outer, index * piece, piece, [self.start] * len(sums))
-            return list(map(self.merge, sums, partial))
+        def add(number: Index, *totals: Value) -> Carried:
+            kept = (partials.get(place(number, n), changing=True) for n in range(results))
+            return list(map(self.merge, totals, kept))
 
-        totals = self.elements.loop(count // piece, add_piece, totals)
-        return self._run(outer, count - count % piece, count % piece, totals)
-
-    def _run(self, outer: list[Index], first: Index, count: int, totals: Carried) -> Carried:
-        below, ways = math.prod(self.shape[len(outer) + 1 :]), self.ways
-        if below == 1 and ways > 1 and count >= 2 * ways:
-
-            def add_to_each(index: Index, *sums: Value) -> Carried:
-                places = [[*outer, first + index * ways + way] for way in range(ways)]
-                return [
-                    self.over(place, [each])[0] for place, each in zip(places, sums, strict=True)
-                ]
-
-            sums = self.elements.loop(
-                count // ways, add_to_each, [*totals, *[self.start] * (ways - 1)]
-            )
-            totals = [functools.reduce(self.merge, sums)]
-            first, count = first + (count - count % ways), count % ways
-        return self.elements.span(
-            count, below, lambda i, *sums: self.over([*outer, first + i], sums), totals
-        )
-
-
-def scan(elements: Elements, node: nodes.Scan, out: Storage) -> None:
-    plan, chain_axis = elements.plan, elements.plan.axes[node]
-    shape = plan.lane_shape(node.shape, chain_axis)
-    name = "max" if node.name == "logaddexp" else node.name
-    start = elements.code.constant(identity_of(name, node.dtype), node.dtype)
-
-    def line(index: Sequence[Index]) -> None:
-        def step(position: Index, total: Value) -> Carried:
-            whole = plan.whole_index(replaced(index, node.axis, position), chain_axis)
-            total = elements.combined(node.name, total, node.operands[0], whole)
-            out.set(elements.offset(node, whole), total)
-            return [total]
-
-        elements.span(shape[node.axis], 1, step, [start])
-
-    elements.nest(replaced(shape, node.axis, 1), line)
-
-
-def substitute(elements: Elements, node: nodes.Triangular, out: Buffer) -> None:
-    """Forward substitution, a row at a time. A Cholesky factor's upper part is left unwritten."""
-    plan, chain_axis = elements.plan, elements.plan.axes[node]
-    *batch, rows, columns = plan.lane_shape(node.shape, chain_axis)
-    factoring = len(node.operands) == 1
-
-    def solve(outer: Sequence[Index], row: Index, column: Index, diagonal: bool = False) -> None:
-        def whole(i: Index, j: Index) -> list[Index]:
-            return plan.whole_index([*outer, i, j], chain_axis)
-
-        def own(i: Index, j: Index) -> Value:
-            return out.get(elements.offset(node, whole(i, j)), changing=True)
-
-        def given(operand: int, term: Index) -> Value:
-            return elements.at(*node.reads([*whole(row, column), term])[operand])
-
-        def subtract(term: Index, rest: Value) -> Carried:
-            if factoring:
-                return [multiply_add(-own(row, term), own(column, term), rest)]
-            return [multiply_add(-given(1, term), own(term, column), rest)]
-
-        (rest,) = elements.loop(rows, subtract, [given(0, 0)], until=column if factoring else row)
-        if diagonal:
-            value = sqrt(rest)
+        team.divide()
+        each_trip(elements, pieces, True, 1, keep)
+        team.all_read()
+        totals = elements.loop(pieces.size, add, self._start(self.wide))
+        if isinstance(self.out, Buffer):
+            team.leader_does(lambda: self._store(trips, totals))
         else:
-            value = rest / (own(column, column) if factoring else given(1, row))
-        out.set(elements.offset(node, whole(row, column)), value)
+            self._store(trips, totals)
+        team.meet()
+        elements.scratch.free(partials)
 
-    def one_row(outer: Sequence[Index], row: Index) -> None:
-        elements.loop(columns, lambda j: solve(outer, row, j), until=row if factoring else None)
-        if factoring:
-            solve(outer, row, row, diagonal=True)
+    def _start(self, dtype: torch.dtype) -> list[Value]:
+        start = self.elements.code.constant(identity_of(self.name, dtype), dtype)
+        return [start.spread(self.lanes)] * len(self.copies)
 
-    _looped(elements, [*batch, rows], lambda index: one_row(index[:-1], index[-1]))
+    def _index(self, trips: Trips, copies: Sequence[int]) -> list[Index]:
+        triples = zip(self.walks, trips, copies, strict=True)
+        return [walk.indices(self.elements, trip)[copy] for walk, trip, copy in triples]
+
+    def _store(self, trips: Trips, totals: Carried) -> None:
+        across = any(self.walks[axis].lanes > 1 for axis in self.reduced)
+        for copies, total in zip(self.copies, totals, strict=True):
+            total = self._across_lanes(total) if across else total
+            index = self._index(trips, copies)
+            index = [0 if axis in self.reduced else each for axis, each in enumerate(index)]
+            offset = self._offset(self.loops.whole(index))
+            self.out.set(self.elements.place(offset), total.to(self.node.dtype))
+
+    def _across_lanes(self, total: Value) -> Value:
+        while total.lanes > 1:
+            half = list(range(total.lanes // 2))
+            total = self.merge(total.shuffled(half), total.shuffled([n + len(half) for n in half]))
+        return total.first_lane()
+
+    # The sum itself. `level` counts the reduced loops that are already open.
+
+    def _below(self, level: int) -> int:
+        return math.prod(self.walks[axis].trips for axis in self.reduced[level + 1 :])
+
+    def _total(
+        self,
+        trips: Trips,
+        level: int,
+        first: Value | int = 0,
+        count: Value | int | None = None,
+        most: int = 1,
+    ) -> Carried:
+        """Over `count` trips from `first` on, which are `most` at most; by default, over all."""
+        if count is None:
+            count = most = self.walks[self.reduced[level]].trips if self.reduced else 1
+        if most * self._below(level) <= self.longest or not self.rounds:
+            return self._plain(trips, level, first, count)
+        if most == 1:
+            return self._total(self._at(trips, level, first), level + 1)
+        piece = self._piece(level, most)
+
+        def add(number: Index, *totals: Value) -> Carried:
+            partial = self._of_piece(trips, level, first, count, piece, number)
+            return list(map(self.merge, totals, partial))
+
+        pieces = count + (piece - 1)
+        pieces = pieces // piece if isinstance(pieces, int) else pieces.binary("floordiv", piece)
+        return self._over(0, pieces, -(-most // piece), add, self._start(self.wide))
+
+    def _piece(self, level: int, most: int) -> int:
+        """A length that gives each depth of the sum about as many terms."""
+        terms = most * self._below(level)
+        pieces = terms ** (1 / max(2, math.ceil(math.log(terms, self.longest))))
+        piece = math.ceil(most / math.ceil(pieces))
+        return next((size for size in range(piece, piece // 2, -1) if most % size == 0), piece)
+
+    def _of_piece(
+        self,
+        trips: Trips,
+        level: int,
+        first: Value | int,
+        count: Value | int,
+        piece: int,
+        number: Index,
+    ) -> Carried:
+        done = self.elements.value_of(number * piece)
+        exact = piece == 1 or (isinstance(count, int) and count % piece == 0)
+        own = piece if exact else intrinsic("smin", done.like(count) - done, piece)
+        return self._total(trips, level, done + first, own, piece)
+
+    def _at(self, trips: Trips, level: int, trip: Value | Index) -> Trips:
+        axis = self.reduced[level]
+        trip = symbol(trip, self.walks[axis].trips) if isinstance(trip, Value) else trip
+        return replaced(trips, axis, trip)
+
+    def _over(
+        self,
+        first: Value | int,
+        count: Value | int,
+        limit: int,
+        body: Callable[..., Carried | None],
+        carried: Carried = (),
+    ) -> Carried:
+        """`carried = body(trip, *carried)` for `count` trips from `first` on, all below `limit`."""
+
+        def shifted(number: Value, *values: Value) -> Carried | None:
+            results = body(symbol(number + first if first else number, limit), *values)
+            self.elements.forget()
+            return results
+
+        return self.elements.code.loop(count, shifted, carried)
+
+    def _plain(self, trips: Trips, level: int, first: Value | int, count: Value | int) -> Carried:
+        results, ways = len(self.copies), math.prod(self.walks[a].copies for a in self.reduced)
+
+        def descend(
+            trips: Trips, level: int, first: Value | int, count: Value | int, totals: Carried
+        ) -> Carried:
+            def trip(number: Index, *sums: Value) -> Carried:
+                inner = self._at(trips, level, number)
+                if level + 1 == len(self.reduced):
+                    return self._with_terms(inner, sums)
+                return descend(inner, level + 1, 0, self.walks[self.reduced[level + 1]].trips, sums)
+
+            if isinstance(first, int) and isinstance(count, int):
+                weight = self._below(level) * max(ways * ways, -(-results // LARGEST_UNROLLED))
+                return self.elements.span(count, weight, lambda i, *s: trip(first + i, *s), totals)
+            limit = self.walks[self.reduced[level]].trips
+            return self._over(first, count, limit, trip, totals)
+
+        start = self._start(self.node.dtype) * ways
+        totals = (
+            descend(trips, level, first, count, start)
+            if self.reduced
+            else self._with_terms(trips, start)
+        )
+        totals = [each.to(self.wide) for each in totals]
+        return [functools.reduce(self.merge, totals[n::results]) for n in range(results)]
+
+    def _with_terms(self, trips: Trips, totals: Carried) -> Carried:
+        elements, walks, sums = self.elements, self.walks, list(totals)
+        for place, total in enumerate(totals):
+            way, result = divmod(place, len(self.copies))
+            copies = list(self.copies[result])
+            if way:
+                copies[self.reduced[-1]] = way
+            index = self._index(trips, copies)
+            for pack in self.tiling.packs:
+                offset = elements.place(pack.offset(index, trips, copies))
+                pointer = elements.table.address(pack.packed)
+                elements.packed[pack.node] = access.load(
+                    elements.code, pointer, offset, pack.node.dtype
+                )
+            sums[place] = elements.combined(self.name, total, self.source, self.loops.whole(index))
+            for axis in self.reduced:
+                if fresh := walks[axis].fresh(elements, trips[axis], copies[axis]):
+                    sums[place] = select(fresh, sums[place], total)
+        elements.packed.clear()
+        return sums

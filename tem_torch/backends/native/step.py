@@ -14,9 +14,11 @@ from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture.record import Recorder
 from tem_torch.backends.native.arrays import Array, apply
 from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind
-from tem_torch.backends.native.lower import Lowering, load
+from tem_torch.backends.native.lower import Lowering
+from tem_torch.backends.native.memory import load
 from tem_torch.backends.native.program import Compiled, compile_program, integer, write
 from tem_torch.backends.native.rules import control
+from tem_torch.backends.native.schedule import Schedule
 from tem_torch.drift import Force
 from tem_torch.layout import select_chains
 from tem_torch.noise import MOST_SUBSTEPS, Stream
@@ -51,8 +53,7 @@ class StepForm(NamedTuple):
     force: tuple[Kind, ...]
     observed: tuple[Kind, ...] | None
     kept_aux: tuple[str, ...]
-    lanes: int
-    processor: Hashable
+    schedule: Schedule
 
 
 class _RecordedControl(Control):
@@ -98,7 +99,7 @@ def _example(like: Any) -> torch.Tensor:
 
 def compile_step(form: StepForm) -> Compiled:
     carry, fixed = map_tensors(_example, (form.carry, form.fixed))
-    recorder, lowering = Recorder(), Lowering()
+    recorder, lowering = Recorder(), Lowering(form.schedule, EXAMPLE_CHAINS)
     flow = _RecordedControl(recorder)
 
     time: list[torch.Tensor] = []
@@ -142,7 +143,7 @@ def compile_step(form: StepForm) -> Compiled:
     keeping = _keeping(form, number, with_tensors(carry, after))
     last = control.loop(integer("steps"), [number, *current], first, [*after, keeping])
     writes = [write(("result", place), each) for place, each in enumerate(last)]
-    return compile_program(writes, EXAMPLE_CHAINS, lowering.constants, form.lanes)
+    return compile_program(writes, EXAMPLE_CHAINS, lowering.constants, form.schedule)
 
 
 def _loaded(name: str, tree: Any) -> list[Array]:

@@ -4,16 +4,18 @@ from typing import Any
 
 import torch
 
+from tem_torch._util.buffers import BufferPool
 from tem_torch._util.cache import Cache
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture import Captured, capture, capture_drift
 from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind, NativeFunction
+from tem_torch.backends.native.price import best_schedule
 from tem_torch.backends.native.program import BoundFunction, BoundProgram, Compiled
+from tem_torch.backends.native.schedule import Schedule
 from tem_torch.backends.native.step import StepForm, compile_step
 from tem_torch.backends.stepper import Kept, Watch, power_of_two, steps_of_noise
 from tem_torch.drift import DriftFn, Force
-from tem_torch.jit.machine import processor
 from tem_torch.layout import Layout, tensors_of
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import Carry
@@ -35,9 +37,9 @@ class NativeDrift(DriftFn):
 
     fixed_batch = True
 
-    def __init__(self, plain: DriftFn, captured: Captured) -> None:
+    def __init__(self, plain: DriftFn, native: NativeFunction) -> None:
         vars(self).update(vars(plain))
-        self.plain, self.native = plain, NativeFunction(captured)
+        self.plain, self.native = plain, native
 
     def __call__(self, x: torch.Tensor) -> Force:
         force = self._evaluate(x)
@@ -67,7 +69,7 @@ class NativeStepper:
         self.bound, self.watch, self._force = bound, watch, bound.drift_fn.native
         carry = bound.begin()
         self._start = carry._replace(stats=bound.zero_stats(), failed_at=carry.failures())
-        self._observe = _native_observer(watch.observer, bound.start)
+        self._observe = _native_observer(watch.observer, bound.start, self._force.schedule)
         context, schedule = bound.context, bound.schedule
         fixed = context.fixed
         self._values: dict[Any, Any] = _numbered("fixed", tensors_in(fixed))
@@ -91,10 +93,10 @@ class NativeStepper:
             self._force.kinds,
             self._observe.kinds if self._observe else None,
             watch.aux,
-            self._force.compiled.lanes,
-            processor(),
+            self._force.schedule,
         )
         self._program = self._bound_program()
+        self._pools = [BufferPool() for _ in tensors_in(self._start)]
         gradients = bound.scheme.gradients_per_step(bound.constants)
         self._work = int(gradients * (self._program.compiled.work + self._force.compiled.work)) + 1
         self._work += self._observe.compiled.work if self._observe else 0
@@ -112,7 +114,8 @@ class NativeStepper:
 
     def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
         bound, chains, given = self.bound, len(carry.position), tensors_in(carry)
-        results = [torch.empty_like(each, memory_format=torch.contiguous_format) for each in given]
+        pooled = zip(given, self._pools, strict=True)
+        results = [pool.empty(e.numel(), e.dtype).view(e.shape) for e, pool in pooled]
         parts = [Kind.of(each) for each in self.watch.parts(carry)]
         parts[:1] = self._observe.kinds if self._observe else parts[:1]
         kept = [kind.empty(chains, len(keep)) for kind in parts]
@@ -136,7 +139,8 @@ class NativeStepper:
         callees: dict[str, BoundFunction] = {"force": self._force}
         callees |= {"observe": self._observe} if self._observe else {}
         if reference := self.bound.reference:
-            callees["reference"] = NativeFunction(capture_drift(reference, self.bound.start))
+            captured = capture_drift(reference, self.bound.start)
+            callees["reference"] = NativeFunction(captured, self._force.schedule)
         compiled = _steps.get(self._form, lambda: compile_step(self._form))
         return BoundProgram(compiled, callees, len(self.bound.start))
 
@@ -166,7 +170,9 @@ def _numbered(name: str, tensors: Any) -> dict[Any, torch.Tensor]:
     return {(name, place): each.contiguous() for place, each in enumerate(tensors)}
 
 
-def _native_observer(observer: Observer, x: torch.Tensor) -> NativeFunction | None:
+def _native_observer(
+    observer: Observer, x: torch.Tensor, schedule: Schedule
+) -> NativeFunction | None:
     """None if there is no function, or if it is left to torch."""
     if (function := observer.function) is None:
         return None
@@ -175,6 +181,6 @@ def _native_observer(observer: Observer, x: torch.Tensor) -> NativeFunction | No
         return tensors_of(function(observer.layout.unflatten(x.clone())))
 
     try:
-        return NativeFunction(capture(observe, x, function))
+        return NativeFunction(capture(observe, x, function), schedule)
     except NotCompilable:
         return None

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from tem_torch.backends.capture.graph import NotCompilable
 
-from native import assert_matches, compiled, with_gradient
+from native import assert_matches, compiled, scheduled, with_gradient
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
@@ -35,10 +35,31 @@ nn.functional.l1_loss nn.functional.layer_norm nn.functional.leaky_relu nn.funct
 nn.functional.logsigmoid nn.functional.mish nn.functional.mse_loss nn.functional.nll_loss
 nn.functional.normalize nn.functional.relu nn.functional.selu nn.functional.silu
 nn.functional.smooth_l1_loss nn.functional.softplus nn.functional.softsign
+nn.functional.conv1d nn.functional.conv2d nn.functional.conv3d nn.functional.conv_transpose1d
+nn.functional.conv_transpose2d nn.functional.conv_transpose3d nn.functional.pad
+nn.functional.max_pool1d nn.functional.max_pool2d nn.functional.max_pool3d nn.functional.avg_pool1d
+nn.functional.avg_pool2d nn.functional.avg_pool3d nn.functional.adaptive_avg_pool1d
+nn.functional.adaptive_avg_pool2d nn.functional.adaptive_avg_pool3d
+nn.functional.adaptive_max_pool1d nn.functional.adaptive_max_pool2d
+nn.functional.adaptive_max_pool3d nn.functional.interpolate nn.functional.upsample_nearest
+nn.functional.upsample_bilinear _upsample_bilinear2d_aa nn.functional.pixel_shuffle
+nn.functional.pixel_unshuffle nn.functional.unfold nn.functional.group_norm
+nn.functional.instance_norm nn.functional.batch_norm nn.functional.rms_norm
+nn.functional.local_response_norm nn.functional.prelu nn.functional.scaled_dot_product_attention
+fft.fft fft.fft2 fft.fftn fft.ifft fft.ifft2 fft.rfft fft.rfft2 fft.rfftn fft.irfft fft.irfft2
+fft.irfftn fft.hfft fft.ihfft fft.fftshift complex polar
+linalg.inv linalg.solve linalg.slogdet linalg.det linalg.eigvalsh matrix_exp median
+nn.functional.grid_sample nn.functional.pdist special.i0e
 """.split()  # noqa: SIM905
-# Matrix norms, embeddings that change their weights, and polygamma beyond the first.
-NOT_LOWERED = "^(_linalg_svd|embedding_renorm_|polygamma) "
+# Those from `linalg.inv` on are left to torch. Refused are dropout, layers that update their
+# running moments, and the gradient of the distances within a single point.
+NOT_LOWERED = "draws random numbers$|in place$|^_pdist_backward "
 SAMPLES_EACH = 10
+FIRST_LAYER = OPERATIONS.index("nn.functional.conv1d")
+
+
+def parts_of(result):
+    return (result.real, result.imag) if result.is_complex() else (result,)
 
 
 def functions_of(info, dtype):
@@ -57,6 +78,7 @@ def functions_of(info, dtype):
             }
             args = tree_map(lambda leaf: new.get(id(leaf), leaf), (sample.input, *sample.args))
             results = tree_leaves(info.op(*args, **sample.kwargs))
+            results = [part for each in results for part in parts_of(each)]
             return torch.cat(
                 [x[:, :1] * 0, *(each.reshape(1, -1).to(dtype) for each in results)], 1
             )
@@ -64,9 +86,26 @@ def functions_of(info, dtype):
         yield sample, function, torch.cat([each.detach().flatten() for each in given])[None]
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"])
-@pytest.mark.parametrize("name", OPERATIONS)
-def test_torchs_own_samples(name, dtype):
+# The layers have loops of every kind, and so meet every schedule. Teams only divide those loops.
+CASES = [
+    pytest.param(name, dtype, schedule, id=f"{name}-{str(dtype)[6:]}-{schedule}")
+    for place, name in enumerate(OPERATIONS)
+    for dtype, schedule in [
+        (torch.float32, "chains"),
+        (torch.float32, "coordinates"),
+        (torch.float64, "chains in teams" if place >= FIRST_LAYER else "chains"),
+        *[(torch.float64, "coordinates in teams")] * (place >= FIRST_LAYER),
+    ]
+]
+
+
+@pytest.mark.parametrize(("name", "dtype", "schedule"), CASES)
+def test_torchs_own_samples(name, dtype, schedule):
+    with scheduled(schedule, threads=2):
+        check_samples(name, dtype)
+
+
+def check_samples(name, dtype):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         from torch.testing._internal.common_methods_invocations import op_db

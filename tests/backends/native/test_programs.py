@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tem_torch.backends.capture.graph import NotCompilable
 
-from native import assert_matches, compiled, with_gradient
+from native import SCHEDULES, assert_matches, compiled, scheduled, with_gradient
 
 
 def data(x, *shape):
@@ -39,6 +39,37 @@ def looped(x, y):
 def factored(x, y):
     spread = x.tanh() @ x.tanh().mT + 2 * torch.eye(x.shape[1], dtype=x.dtype)
     return torch.linalg.solve_triangular(torch.linalg.cholesky(spread), y, upper=False)
+
+
+def fitted(result, x):
+    """Any array with a row for each chain, repeated or cut to the shape of `x`."""
+    flat = result.flatten(1)
+    return flat.repeat(1, -(-x[0].numel() // flat.shape[1]))[:, : x[0].numel()].reshape(x.shape)
+
+
+def on_images(layer):
+    """`layer` gets the two tensors as the channels of an image."""
+    return lambda x, y: fitted(layer(torch.stack([x, y], 1)), x) + y
+
+
+def attended(x, y):
+    query, key = x[:, None].tanh(), y[:, None].tanh()
+    return F.scaled_dot_product_attention(query, key, y[:, None], is_causal=True)[:, 0] + x
+
+
+def filtered(x, y):
+    spectrum = torch.fft.rfft2(x) * torch.fft.rfft2(y.tanh()).conj()
+    return torch.fft.irfft2(spectrum, x.shape[1:], norm="ortho") / x[0].numel()
+
+
+def flat_graph(x, y):
+    nodes = torch.arange(len(x) * x.shape[1]).view(len(x), -1)
+    source, target = (
+        torch.cat([nodes, nodes.flip(1)]).flatten(),
+        nodes.roll(1, 1).flatten().repeat(2),
+    )
+    flat = x.reshape(-1, x.shape[2])
+    return y.reshape(flat.shape).index_add(0, target, flat[source].sin()).view(x.shape)
 
 
 # Each maps two (chains, rows, columns) tensors to one of that shape.
@@ -70,6 +101,11 @@ EXACT = {
     "gather": lambda x, y: x.gather(2, (y > 0).long() * (x.shape[2] - 1)),
     "written": written,
     "looped": looped,
+    "replicated": on_images(lambda x: F.pad(x, (2, 1, 0, 3), mode="replicate")[..., 1:]),
+    "reflected": on_images(lambda x: F.pad(x, (x.shape[3] - 1, 0, 0, x.shape[2] // 2), "reflect")),
+    "max pool": on_images(lambda x: F.max_pool2d(x.sin(), 3, 2, 1, ceil_mode=True)),
+    "mean pool": on_images(lambda x: F.avg_pool2d(x, 2, 1, 1, count_include_pad=False)),
+    "flat graph": flat_graph,
 }
 # Torch's kernels for these have their own ways with NaN and infinity.
 FINITE_ONLY = {
@@ -83,6 +119,21 @@ FINITE_ONLY = {
     "cdist": lambda x, y: torch.cdist(x, y + 3).sum(-1, keepdim=True).tanh() + y,
     "loss": lambda x, y: F.binary_cross_entropy_with_logits(x, y.sigmoid(), reduction="none"),
     "cholesky": factored,
+    "convolution": on_images(lambda x: F.conv2d(x, data(x, 6, 2, 3, 2), data(x, 6), 1, 1) / 3),
+    "strided": on_images(lambda x: F.conv2d(x, data(x, 4, 1, 3, 3), None, 2, 2, (1, 2), 2) / 3),
+    "transposed": on_images(lambda x: F.conv_transpose2d(x, data(x, 2, 3, 4, 3), None, 2, 1) / 3),
+    "line": lambda x, y: F.conv1d(x, data(x, x.shape[1], x.shape[1], 3), padding=1) / 3 + y,
+    "volume": on_images(lambda x: F.conv3d(x[:, None], data(x, 2, 1, 2, 2, 2), padding=1) / 3),
+    "upsampled": on_images(lambda x: F.interpolate(x, scale_factor=1.5, mode="bilinear").flip(1)),
+    "adaptive pool": on_images(lambda x: F.adaptive_avg_pool2d(x, (2, 3))),
+    "group norm": on_images(lambda x: F.group_norm(x, 1, data(x, 2), data(x, 2), 0.1)),
+    "batch norm": on_images(lambda x: F.batch_norm(x, data(x, 2), data(x, 2).exp(), data(x, 2))),
+    "attention": attended,
+    "spectrum": lambda x, y: torch.fft.fft2(torch.complex(x, y), norm="forward").add(9).abs() - 9,
+    "filtered": filtered,
+    "left to torch": lambda x, y: torch.linalg.solve(
+        x.tanh() @ x.tanh().mT + torch.eye(x.shape[1]), y
+    ),
 }
 
 
@@ -90,13 +141,16 @@ def programs(operations, most):
     return {
         "names": st.lists(st.sampled_from(sorted(operations)), min_size=1, max_size=most),
         "shape": st.tuples(
-            st.sampled_from([1, 2, 3, 6, 21, 70]), st.integers(1, 4), st.integers(1, 7)
+            st.sampled_from([1, 2, 3, 6, 21, 70]),
+            st.integers(1, 4),
+            st.sampled_from([*range(1, 8), 19, 32]),
         ),
+        "schedule": st.sampled_from(sorted(SCHEDULES)),
         "dtype": st.sampled_from([torch.float32, torch.float64]),
     }
 
 
-def check(names, x, shape, roundings):
+def check(names, x, shape, roundings, schedule):
     def program(flat):
         x, y = (part.reshape(shape) for part in flat.chunk(2, 1))
         for name in names:
@@ -105,7 +159,8 @@ def check(names, x, shape, roundings):
 
     function = with_gradient(program)
     # It is recorded at one batch and run at another.
-    assert_matches(compiled(function, torch.randn_like(x))(x), function(x), roundings)
+    with scheduled(schedule):
+        assert_matches(compiled(function, torch.randn_like(x))(x), function(x), roundings)
 
 
 def batch(shape, dtype):
@@ -114,30 +169,34 @@ def batch(shape, dtype):
 
 
 @pytest.mark.parametrize("name", EXACT | FINITE_ONLY)
-def test_each_operation(name):
-    check([name], batch((3, 3, 5), torch.float64), (3, 3, 5), 200)
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_each_operation(name, schedule):
+    shape = (3, 3, 5) if schedule == "chains" else (3, 3, 19)
+    check([name], batch(shape, torch.float64), shape, 200, schedule)
 
 
 @settings(max_examples=60)
 @given(**programs(EXACT | FINITE_ONLY, 5))
-def test_random_programs(names, shape, dtype):
-    check(names, batch(shape, dtype), shape, 2000)
+def test_random_programs(names, shape, dtype, schedule):
+    check(names, batch(shape, dtype), shape, 2000, schedule)
 
 
 @settings(max_examples=40)
 @given(**programs(EXACT, 3))
-def test_random_programs_with_nan_and_infinities(names, shape, dtype):
+def test_random_programs_with_nan_and_infinities(names, shape, dtype, schedule):
     x = batch(shape, dtype)
     for start, value in enumerate([math.nan, math.inf, -math.inf, 0.0]):
         x.view(-1)[3 * start :: 23] = value
-    check(names, x, shape, 2000)
+    check(names, x, shape, 2000, schedule)
 
 
 @pytest.mark.parametrize("length", [255, 257, 1009, 100_000])
-def test_a_long_sum_keeps_its_precision(length):
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_a_long_sum_keeps_its_precision(length, schedule):
     x = torch.rand(3, length) + 1000
-    (found,) = compiled(lambda x: [x.sum(-1)], x)(x)
-    assert (found / x.double().sum(-1) - 1).abs().max() < 8 * torch.finfo(x.dtype).eps
+    with scheduled(schedule):
+        (found,) = compiled(lambda x: [x.sum(-1)], x)(x)
+    assert (found / x.double().sum(-1) - 1).abs().max() < 2 * torch.finfo(x.dtype).eps
 
 
 MIXING = {

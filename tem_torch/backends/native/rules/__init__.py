@@ -1,9 +1,37 @@
 """One table from the name of a torch operation to its nodes.
 
-An operation that is not in it is replaced by torch's own decomposition. Views need no rule.
+An operation that is not in it is replaced by torch's own decomposition, or else left to torch.
+Views need no rule.
 """
 
-from tem_torch.backends.native.rules import control, linalg, movement, pointwise, reductions
-from tem_torch.backends.native.rules.table import RULES, Site
+from tem_torch.backends.native.rules import (
+    complex_numbers,
+    control,
+    convolution,
+    fourier,
+    layers,
+    linalg,
+    movement,
+    pointwise,
+    pooling,
+    reductions,
+    resampling,
+)
+from tem_torch.backends.native.rules.table import COMPLEX_RULES, RULES, Site
 
-__all__ = ["RULES", "Site", "control", "linalg", "movement", "pointwise", "reductions"]
+__all__ = [
+    "COMPLEX_RULES",
+    "RULES",
+    "Site",
+    "complex_numbers",
+    "control",
+    "convolution",
+    "fourier",
+    "layers",
+    "linalg",
+    "movement",
+    "pointwise",
+    "pooling",
+    "reductions",
+    "resampling",
+]

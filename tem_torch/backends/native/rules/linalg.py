@@ -11,18 +11,23 @@ from tem_torch.backends.native.rules.pointwise import power, sign
 from tem_torch.backends.native.rules.reductions import norm
 from tem_torch.backends.native.rules.table import RULES, Site, rule
 
+_LARGEST_SUBSTITUTED = 24
 
-@rule("mm", "bmm", "mv", "dot", "vdot")
-def _product(site: Site, a: Array, b: Array) -> Array:
+
+def product(a: Array, b: Array) -> Array:
     if b.ndim == 1:
         return (a * b).sum(-1).reshape(a.shape[:-1])
-    return (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2).reshape((*a.shape[:-1], b.shape[-1]))
+    summed = (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
+    return summed.reshape((*summed.shape[:-2], b.shape[-1]))
+
+
+RULES.update(dict.fromkeys(("mm", "bmm", "mv", "dot", "vdot"), lambda site, a, b: product(a, b)))
 
 
 @rule("addmm", "baddbmm", "addmv")
 def _added_product(site: Site, x: Array, a: Array, b: Array, beta: Any = 1, alpha: Any = 1) -> Any:
-    product = _product(site, a, b) * alpha
-    return product + x * beta if beta else product
+    scaled = product(a, b) * alpha
+    return scaled + x * beta if beta else scaled
 
 
 def _differences(a: Array, b: Array) -> Array:
@@ -58,8 +63,15 @@ RULES["tril"] = lambda site, x, diagonal=0: where(_below(x) >= -diagonal, x, 0)
 RULES["triu"] = lambda site, x, diagonal=0: where(_below(x) <= -diagonal, x, 0)
 
 
+def _is_for_lapack(site: Site, matrix: Array) -> bool:
+    """Substitution fills the lanes only with chains."""
+    return not site.context.schedule.lanes and matrix.shape[-1] > _LARGEST_SUBSTITUTED
+
+
 @rule("linalg_cholesky_ex")
 def _cholesky(site: Site, x: Array, upper: bool = False, check_errors: bool = False) -> Any:
+    if _is_for_lapack(site, x):
+        return None
     x, size = x.transpose() if upper else x, x.shape[-1]
     factor = Array(Triangular.make(x.shape, x.dtype, [x.node]))
     diagonal = factor.view(x.shape[:-1], lambda *i: [*i, i[-1]])
@@ -73,7 +85,9 @@ def _cholesky(site: Site, x: Array, upper: bool = False, check_errors: bool = Fa
 @rule("linalg_solve_triangular")
 def _solve(
     site: Site, a: Array, b: Array, *, upper: bool, left: bool = True, unitriangular: bool = False
-) -> Array:
+) -> Any:
+    if _is_for_lapack(site, a):
+        return None
     if not left:
         turned = site._replace(shape=(*site.shape[:-2], site.shape[-1], site.shape[-2]))
         options = {"upper": not upper, "unitriangular": unitriangular}
@@ -86,6 +100,8 @@ def _solve(
 
 
 @rule("cholesky_solve")
-def _cholesky_solve(site: Site, b: Array, factor: Array, upper: bool = False) -> Array:
+def _cholesky_solve(site: Site, b: Array, factor: Array, upper: bool = False) -> Any:
+    if _is_for_lapack(site, factor):
+        return None
     lower = factor.transpose() if upper else factor
     return _solve(site, lower.transpose(), _solve(site, lower, b, upper=False), upper=True)

@@ -1,8 +1,9 @@
 """Rules that make, copy, join and index arrays."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ import torch
 from tem_torch.backends.native.arrays import (
     Array,
     broadcast_shape,
+    concatenate,
     constant,
     position,
     replaced,
@@ -42,11 +44,7 @@ def _zeros(site: Site) -> Array:
 
 @rule("cat")
 def _cat(site: Site, parts: Sequence[Array], dim: int = 0) -> Array:
-    joined, start = constant(None, site.dtype).expand(site.shape), 0
-    for part in parts:
-        if 0 not in part.shape:
-            joined, start = joined.put_along(dim, site.cast(part), start), start + part.shape[dim]
-    return joined
+    return concatenate([site.cast(part) for part in parts if 0 not in part.shape], dim)
 
 
 @rule("stack")
@@ -96,6 +94,50 @@ def _pad(site: Site, x: Array, widths: Sequence[int], value: float = 0) -> Array
     )
 
 
+def _borders(widths: Sequence[int]) -> Iterator[tuple[int, int, int]]:
+    """Each padded axis, with its two widths."""
+    return zip(itertools.count(-1, -1), widths[::2], widths[1::2])
+
+
+def _ramp(x: Array, axis: int, size: int, first: int, step: int) -> Array:
+    return x.along(axis, size, lambda i: i * step + first)
+
+
+def _pad_from_edges(mirrors: bool, site: Site, x: Array, widths: Sequence[int]) -> Array | None:
+    if min(widths) < 0:
+        return None
+    for axis, before, after in _borders(widths):
+        last, step = x.shape[axis] - 1, -int(mirrors)
+        low = _ramp(x, axis, before, -before * step, step)
+        high = _ramp(x, axis, after, last + step, step)
+        x = concatenate([low, x, high], axis)
+    return x
+
+
+def _fold_into_edges(
+    mirrors: bool, site: Site, grad: Array, _x: Array, widths: Sequence[int]
+) -> Array | None:
+    if min(widths) < 0:
+        return None
+    for axis, before, after in _borders(widths):
+        size = site.shape[axis]
+        folded = grad.narrow(axis, before, size)
+        step = -int(mirrors)
+        for start, width, first in (
+            (0, before, -before * step),
+            (before + size, after, size - 1 + step),
+        ):
+            folded = folded.put_along(axis, grad.narrow(axis, start, width), first, step, True)
+        grad = folded
+    return grad
+
+
+for _name, _dimensions in itertools.product(("reflection", "replication"), (1, 2, 3)):
+    _mirrors, _name = _name == "reflection", f"{_name}_pad{_dimensions}d"
+    RULES[_name] = functools.partial(_pad_from_edges, _mirrors)
+    RULES[f"{_name}_backward"] = functools.partial(_fold_into_edges, _mirrors)
+
+
 def _wrapped(x: Array, axis: int, size: int, shift: int) -> Array:
     period = x.shape[axis]
     return x.along(axis, size, lambda i: divided(i + shift % period, period)[1])
@@ -123,6 +165,8 @@ def _flip(site: Site, x: Array, dims: Sequence[int]) -> Array:
 
 
 def _checked(site: Site, index: Array, size: int, wraps: bool = False) -> Array:
+    if local := site.context.within_chains(index, size):
+        return local
     index = index.to(torch.int64)
     if isinstance(source_of(index.node), Position):  # The recorded call has shown that it fits.
         return index

@@ -93,7 +93,7 @@ def _asinh(x: Array) -> Array:
     return copysign(_area(abs(x) + x * x / (1 + sqrt(x * x + 1)), abs(x)), x)
 
 
-def _hypot(x: Array, y: Array) -> Array:
+def hypot(x: Array, y: Array) -> Array:
     large, small = maximum(abs(x), abs(y)), minimum(abs(x), abs(y))
     ratio = where(large.eq(0), 0, small / large)
     return where(
@@ -179,7 +179,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "special_xlog1py": functools.partial(_times_log, log1p),
     "special_erfcx": _function("erfcx"),
     "special_log_ndtr": _log_ndtr,
-    "special_ndtri": lambda p: apply("erfinv", p.to(torch.float64) * 2 - 1) * math.sqrt(2),
+    "special_ndtri": _function("ndtri"),
     "tan": lambda x: sin(x) / cos(x),
     "atan": lambda x: atan2(x, 1),
     "asin": lambda x: atan2(x, sqrt((1 - x) * (1 + x))),
@@ -189,7 +189,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "asinh": _asinh,
     "acosh": lambda x: where(x < 1, math.nan, _area(x - 1 + sqrt((x - 1) * (x + 1)), x)),
     "atanh": lambda x: copysign(log1p(2 * abs(x) / (1 - abs(x))) * 0.5, x),
-    "hypot": _hypot,
+    "hypot": hypot,
     # Activations, and their backward passes.
     "sigmoid": sigmoid,
     "sigmoid_backward": lambda grad, y: grad * (1 - y) * y,

@@ -23,6 +23,7 @@ Dims = int | Sequence[int] | None
 
 # Sorting compares every pair, which keeps the lanes together, and is too slow for more than this.
 _LONGEST_SORTED = 128
+_LONGEST_PLAIN_SCAN = 16
 
 
 def _axes(x: Array, dim: Dims) -> Sequence[int]:
@@ -40,7 +41,9 @@ def _plain(name: str, site: Site, x: Array, dim: Dims = None, *_keep: bool, **_o
 
 
 def _running(name: str, site: Site, x: Array, dim: int, **_options: Any) -> Any:
-    return site.cast(x).scan(name, dim)
+    """A long one runs in double precision, as torch's does."""
+    is_long = site.dtype.is_floating_point and x.ndim and x.shape[dim] > _LONGEST_PLAIN_SCAN
+    return site.cast(x).to(torch.float64 if is_long else site.dtype).scan(name, dim)
 
 
 def _first_place(x: Array, extreme: Array, dim: int) -> Array:
@@ -99,8 +102,7 @@ def _topk(site: Site, x: Array, k: int, dim: int = -1, largest: bool = True, *_s
 
 
 def mean(x: Array, axes: Sequence[int]) -> Array:
-    count = _count(x, axes)
-    return x.sum(*axes) * (1 / count if count else math.nan)
+    return x.sum(*axes) / _count(x, axes)
 
 
 @rule("mean")
@@ -161,32 +163,6 @@ RULES["_softmax_backward_data"] = lambda site, grad, y, dim, _dtype: (
 RULES["_log_softmax_backward_data"] = lambda site, grad, y, dim, _dtype: (
     grad - exp(y) * grad.sum(dim)
 )
-
-
-@rule("native_layer_norm")
-def _layer_norm(site: Site, x: Array, shape: Any, weight: Any, bias: Any, eps: float) -> Any:
-    axes = range(-len(shape), 0)
-    center = mean(x, axes)
-    scale = 1 / sqrt(mean((x - center) * (x - center), axes) + eps)
-    y = (x - center) * scale * (weight or 1)
-    return y + (bias or 0), center, scale
-
-
-@rule("native_layer_norm_backward")
-def _layer_norm_backward(
-    site: Site,
-    grad: Array,
-    x: Array,
-    shape: Any,
-    center: Array,
-    scale: Array,
-    weight: Any,
-    *_rest: Any,
-) -> list[Array]:
-    axes, batch = range(-len(shape), 0), range(x.ndim - len(shape))
-    standard, inner = (x - center) * scale, grad * (weight or 1)
-    slope = (inner - mean(inner, axes) - standard * mean(inner * standard, axes)) * scale
-    return [slope, (grad * standard).sum(*batch), grad.sum(*batch)]
 
 
 def _reduced(loss: Array, reduction: int) -> Array:

@@ -1,0 +1,63 @@
+"""What code is written for: the size of its vectors, its maths, its memory, and how it is run."""
+
+import ctypes
+import functools
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from tem_torch.backends.native.pointwise import FUNCTIONS
+from tem_torch.backends.native.storage import Scratch
+from tem_torch.jit.builder import Function, Module, Pointer
+from tem_torch.jit.machine import MachineCode, Processor, processor
+from tem_torch.jit.threads import run_on_threads
+from tem_torch.jit.values import Value
+
+
+class Target(NamedTuple):
+    """A CPU. Nothing else in the compiler asks about the machine."""
+
+    processor: Processor
+
+    @classmethod
+    def host(cls) -> "Target":
+        return cls(processor())
+
+    def lanes(self, dtype: torch.dtype) -> int:
+        """In one register."""
+        return self.processor.vector_bytes // dtype.itemsize
+
+    @property
+    def registers(self) -> int:
+        return self.processor.vector_registers
+
+    @property
+    def threads(self) -> int:
+        return torch.get_num_threads()
+
+    def function(self, name: str) -> Callable[..., Value]:
+        return FUNCTIONS[name][0]
+
+    def scratch(self, code: Function, base: Pointer, lanes: int) -> Scratch:
+        return Scratch(code, base, lanes)
+
+    def build(self, module: Module) -> MachineCode:
+        return MachineCode(module)
+
+    def launch(self, entry: Callable[[int], None], table: int, threads: int, owner: object) -> None:
+        run_on_threads(entry, table, threads, owner)
+
+    def yielder(self) -> int:
+        """The address of a function by which a waiting thread lets another have its core."""
+        return _yielder()
+
+
+@functools.cache
+def _yielder() -> int:
+    if sys.platform == "win32":
+        function = ctypes.windll.kernel32.SwitchToThread
+    else:
+        function = ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
