@@ -22,8 +22,13 @@ _NEGLIGIBLE = 0.05
 _SOLVER_ERROR = 0.01
 
 
-def audit(settings: Settings, pilot: Pilot, draws: PilotDraws, note: Note) -> None:
-    """Warn if the function couples the chains, or if its gradient does not follow its energy."""
+def audit(
+    settings: Settings, pilot: Pilot, draws: PilotDraws, note: Note, budget: float = math.inf
+) -> None:
+    """Warn if the function couples the chains, or if its gradient does not follow its energy.
+
+    It looks for jumps only if its `budget` of evaluations allows.
+    """
     earlier = draws.positions[0]
     message = _check_independence(pilot, earlier[-1])
     if (
@@ -39,7 +44,8 @@ def audit(settings: Settings, pilot: Pilot, draws: PilotDraws, note: Note) -> No
         if periods := settings.periods(drift_fn.layout, way):
             way = periods.shortest(way)  # Some lines then cross the box's edge, and any jump there.
         with steady_layers(drift_fn.potential if drift_fn.given_drift else None):
-            message = _check_gradient(_Lines(drift_fn, pilot, way), draws.temperature.max())
+            lines, jumps = _Lines(drift_fn, pilot, way), budget >= _INTERVALS + _BISECTIONS
+            message = _check_gradient(lines, draws.temperature.max(), jumps)
     if message is not None and not is_deterministic(pilot):
         message = None
     if message is None and settings.scheme.needs_energy:
@@ -124,15 +130,15 @@ def _either(first: torch.Tensor, a: _Point, b: _Point) -> _Point:
     return _Point._make(torch.where(first, *pair) for pair in zip(a, b, strict=True))
 
 
-def _check_gradient(lines: _Lines, temperature: torch.Tensor) -> str | None:
+def _check_gradient(lines: _Lines, temperature: torch.Tensor, jumps: bool) -> str | None:
     start = last = lines(0.0)
     size, worst = start.energy.abs(), (start, start)
     # The middle term is for an energy that works in half precision inside.
     slack = _NEGLIGIBLE * temperature + (size / 64).clamp_max(0.25)
     slack += 64 * torch.finfo(lines.drift_fn.dtype).eps * size
-    missed = torch.zeros_like(size)
-    for interval in range(1, _INTERVALS + 1):
-        point = lines(interval / _INTERVALS)
+    missed, intervals = torch.zeros_like(size), _INTERVALS if jumps else 1
+    for interval in range(1, intervals + 1):
+        point = lines(interval / intervals)
         here = _unexplained(last, point)
         worse = here.abs() > _unexplained(*worst).abs()
         worst = _either(worse, last, worst[0]), _either(worse, point, worst[1])
@@ -146,7 +152,7 @@ def _check_gradient(lines: _Lines, temperature: torch.Tensor) -> str | None:
             "torch.tensor(...) or NumPy between x and the energy"
         )
         return f"The energy changes at another rate than its gradient says. {cause}, or use MALA."
-    if jump := _largest_jump(lines, *worst, slack):
+    if jumps and (jump := _largest_jump(lines, *worst, slack)):
         return (
             f"The energy jumps, by about {jump:.2g}, which its gradient does not show, so this "
             "kernel samples it as if it had no jump. Use MALA, or smooth the jump."

@@ -10,6 +10,7 @@ from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region import fit
 from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.backends.choice import Backend
+from tem_torch.backends.meter import price_of_step
 from tem_torch.diffusion import transform
 from tem_torch.drift import DriftFn
 from tem_torch.errors import Note, warn
@@ -21,7 +22,10 @@ from tem_torch.truncation.regions import Ball, Region
 # The pilot is thrown away, so it may explore with far larger steps than the run's.
 _PILOT_SPEED = 64
 _LONGEST_APPROACH = 500
-_SURVEY_STEPS = 32
+_SHORTEST_SURVEY, _SURVEY_STEPS = 4, 32
+# A pilot may take this share of the job's steps, which at its speed goes farther than the job can.
+# It may always take what costs so many nanoseconds.
+_PILOT_SHARE, _UNNOTICED = 1 / 32, 1e8
 # As shares of the run. They are uneven, so as not to meet a periodic forcing in one phase only.
 _PROBED_TIMES = (0, 0.23, 0.48, 0.79, 1)
 
@@ -54,7 +58,7 @@ def with_region(
         if settings.time_dependent:
             region = _over_time(settings, state, pilot, steps, note)
         else:
-            probe = _probe(settings, pilot, x, steps.start, step_size, keeps_rows, note)
+            probe = _probe(settings, pilot, x, steps, step_size, keeps_rows, note)
             region, _ = probe.region(scheme, step_size)
     if warming:
         projection = region.projection(layout, x)
@@ -69,21 +73,38 @@ def _probe(
     settings: Settings,
     pilot: Pilot,
     x: torch.Tensor,
-    step: int,
+    steps: range,
     step_size: float,
     keeps_rows: bool,
     note: Note,
 ) -> BulkProbe:
     """Find the bulk, and warn of what is wrong there with the function or with the step."""
-    temperature = Schedule(1.0, settings.temperature, None, x).params_at(step).temperature
-    largest = _PILOT_SPEED * settings.scheme.euler_step(step_size)
-    pilot.approach(temperature, largest, _LONGEST_APPROACH)
-    draws = pilot.survey(temperature, largest, _SURVEY_STEPS)
-    audit(settings, pilot, draws, note)
-    probe = BulkProbe(pilot, draws, x, keeps_rows)
+    temperature = Schedule(1.0, settings.temperature, None, x).params_at(steps.start).temperature
+    euler_step, budget = settings.scheme.euler_step(step_size), _budget(settings, pilot, steps)
+    largest = _PILOT_SPEED * euler_step
+    survey = int(min(max(budget / 2, _SHORTEST_SURVEY), _SURVEY_STEPS))
+    if survey < _SURVEY_STEPS:
+        pilot.start_from(euler_step)
+    pilot.approach(temperature, largest, int(min(budget - survey, _LONGEST_APPROACH)))
+    draws = pilot.survey(temperature, largest, survey)
+    if budget - survey < _LONGEST_APPROACH and pilot.size[pilot.living].min() < euler_step:
+        # The run's own step is not safe where some chain is, so it must come in at any price.
+        pilot.approach(temperature, largest, _LONGEST_APPROACH)
+        draws = pilot.survey(temperature, largest, _SURVEY_STEPS)
+    audit(settings, pilot, draws, note, budget)
+    probe = BulkProbe(pilot, draws, x, keeps_rows, budget)
     if settings.scheme.weak_order:
         probe.check_step(settings.scheme, step_size, note)
     return probe
+
+
+def _budget(settings: Settings, pilot: Pilot, steps: range) -> float:
+    """The evaluations that a pilot may take, and as many again for the probes."""
+    share = _PILOT_SHARE * len(steps) * settings.gradients_per_step
+    if share >= _LONGEST_APPROACH + _SURVEY_STEPS:
+        return math.inf
+    plain = getattr(pilot.drift_fn, "plain", pilot.drift_fn)
+    return max(share, _UNNOTICED / price_of_step(plain, pilot.x))
 
 
 def _over_time(
@@ -99,7 +120,9 @@ def _over_time(
         step_size = step_size_at(settings.step_size_in(state), step)
         pilot = Pilot(settings, state, Backend(drift_fn))
         if step_size and pilot.alive.any():
-            probes.append(_probe(settings, pilot, x, step, step_size, False, _into(notes)))
+            probes.append(
+                _probe(settings, pilot, x, range(step, steps.stop), step_size, False, _into(notes))
+            )
             shapes.append(probes[-1].shape(settings.scheme, step_size)[0])
     if notes:
         note(*notes[0])

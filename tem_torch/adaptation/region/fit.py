@@ -56,7 +56,7 @@ def _both_ways(scanner: Scanner, directions: Iterable[torch.Tensor]) -> torch.Te
     return sides
 
 
-def stable_shape(scanner: Scanner, signs: torch.Tensor, bulk: torch.Tensor) -> Shape:
+def stable_shape(scanner: Scanner, signs: torch.Tensor, bulk: torch.Tensor, frugal: bool) -> Shape:
     """The largest stable shape. `signs` are random rows of ±1, and `bulk` typical points.
 
     A coordinate whose limit is the same alone as with all others moving gets walls. Coordinates
@@ -70,7 +70,9 @@ def stable_shape(scanner: Scanner, signs: torch.Tensor, bulk: torch.Tensor) -> S
         return Shape(corners, nowhere)
 
     index = torch.arange(size, device=signs.device)
-    groups = min(size, _SPARSE_GROUPS if size <= _MANY_COORDINATES else _SPARSE_GROUPS // 4)
+    groups = min(
+        size, _SPARSE_GROUPS // 4 if frugal or size > _MANY_COORDINATES else _SPARSE_GROUPS
+    )
     sparse = (signs[0] * (index % groups == group) for group in range(groups))
     alone = _both_ways(scanner, sparse)
     coupled = (corners < _COUPLED * alone).any(0)
@@ -80,7 +82,7 @@ def stable_shape(scanner: Scanner, signs: torch.Tensor, bulk: torch.Tensor) -> S
 
     members = index[coupled]
     diagonal = corners[:, coupled].min().item() * math.sqrt(len(members))
-    tried = members[:: math.ceil(len(members) / _AXES_TRIED)]
+    tried = members[:: math.ceil(len(members) / (1 if frugal else _AXES_TRIED))]
     axes = _both_ways(scanner, ((index == axis).to(signs) for axis in tried))[:, tried]
     alike = corners[:, coupled].max() <= _ROUND_ABOVE * corners[:, coupled].min()
     if alike and axes.min() >= diagonal / _ROUND_BELOW and axes.max() <= diagonal * _ROUND_ABOVE:

@@ -19,9 +19,10 @@ _RANDOM_CORNERS = 3
 _SCANNED_ELEMENTS = 2**20
 _MOST_DIRECTIONS = 32
 _SCANNED_RANGE = 2.0**36
-# An energy may be very slow at absurd points, as an ODE solver is. So probes go beyond this many
-# times the bulk's extent only while what they find there calls for it.
-_PLAUSIBLE_BULKS = 32
+# About how many points all of a shape's scans try.
+_SCANNED_ROWS = 600
+# A pilot's own steps show up a stiff direction, so if they are this much longer there is none.
+_SAFE_MARGIN = 16
 # Distances, in medians of the bulk, at which a heavy tail must look heavy.
 _TAIL_DISTANCES = (16, 64, 256, 1e3, 3e4, 1e6)
 _STEEPEST_HEAVY_TAIL = 30
@@ -36,11 +37,17 @@ class BulkProbe:
     """The bulk that a pilot has found, and the drift as seen from its centre.
 
     If the caller `keeps_rows`, so that a chain's arguments stay its own, chains whose targets lie
-    far apart each get their own centre.
+    far apart each get their own centre. Scans try fewer directions than usual if they would take
+    more than `budget` evaluations.
     """
 
     def __init__(
-        self, pilot: Pilot, draws: PilotDraws, start: torch.Tensor, keeps_rows: bool = False
+        self,
+        pilot: Pilot,
+        draws: PilotDraws,
+        start: torch.Tensor,
+        keeps_rows: bool = False,
+        budget: float = math.inf,
     ) -> None:
         self.pilot, self.geometry = pilot, pilot.geometry
         self.metric = self.geometry.metric
@@ -58,7 +65,7 @@ class BulkProbe:
         # A scan holds a dozen tensors with a row a direction, so a large state gets fewer rows.
         affordable = max(1, len(rows) // 4, _SCANNED_ELEMENTS // pilot.x.shape[1])
         self.rows = rows[: min(affordable, _MOST_DIRECTIONS)].clone()
-        self.base = base[self.rows]
+        self.base, self.frugal = base[self.rows], budget * len(self.rows) < _SCANNED_ROWS
         distance = torch.linalg.vector_norm(offsets, dim=-1).median(0).values.nan_to_num()
         self.bulk = offsets[:, distance / 10 <= distance.quantile(0.75)].flatten(0, 1)
         strongest = torch.linalg.vector_norm(self._whitened_drift(draws.forces), dim=-1).argmax(0)
@@ -85,9 +92,9 @@ class BulkProbe:
             nearest,
             farthest,
             bulk=2 * extent,
-            plausible=max(_PLAUSIBLE_BULKS * extent, 4 * self.farthest_start),
+            starts=self.farthest_start,
         )
-        shape = fit.stable_shape(scanner, self.signs(), self.bulk)
+        shape = fit.stable_shape(scanner, self.signs(), self.bulk, self.frugal)
         filled = fit.reach(shape, self.bulk).max().item()
         at_home = self.pilot.settled(self.temperature) & (self.pilot.size >= euler_step)
         homes = self._offsets(self.pilot.x)[at_home]
@@ -101,7 +108,7 @@ class BulkProbe:
         return fit.evened(shape, symmetric=not scheme.projects_state), filled
 
     def signs(self) -> torch.Tensor:
-        normals = self.pilot.probe_noise(_RANDOM_CORNERS)
+        normals = self.pilot.probe_noise(1 if self.frugal else _RANDOM_CORNERS)
         return torch.ones_like(normals).copysign(normals)
 
     def response(self, offsets: torch.Tensor) -> torch.Tensor:
@@ -112,6 +119,8 @@ class BulkProbe:
         """Warn if the step is far too large for the bulk itself, where no region can help."""
         euler_step = scheme.euler_step(step_size)
         pilot, length = self.pilot, self._noise_length(euler_step)
+        if pilot.size[pilot.living].median() >= _SAFE_MARGIN * euler_step:
+            return
         curvature = curvature_at(pilot, pilot.x, pilot.force, length).restoring
         h_lambda = euler_step * curvature[pilot.alive].nanmedian().item()
         if h_lambda > STABLE_H_LAMBDA:

@@ -14,7 +14,9 @@ import torch
 # From the boundary, a step lands at most half as far out on the other side.
 _OVERSHOOT = 1.5
 _CLEARLY_UNSTABLE = 6.0
-_STILL_GROWING, _OUT_OF_REACH = 1.1, 100
+_STILL_GROWING = 1.1
+# No chain climbs this many T, or goes this many times as far as the bulk, by chance.
+_OUT_OF_REACH, _FAR_BULKS = 50, 4
 _RUNG = 4.0
 _BISECTIONS = 7
 
@@ -24,7 +26,8 @@ class Scanner:
     """`respond` maps at most `rows` offsets to `h·(b(centre + offset) − b(centre))`.
 
     A steep place within `bulk` of the centre, such as a particle's core, does not end a scan.
-    Beyond `plausible`, and out of the chains' reach, it goes on only while the ratio grows.
+    An energy may be very slow at absurd points, as an ODE solver is. So once it has climbed out of
+    the chains' reach, a scan goes past their `starts` only while the ratio grows.
     """
 
     respond: Callable[[torch.Tensor], torch.Tensor]
@@ -32,7 +35,7 @@ class Scanner:
     nearest: float
     farthest: float
     bulk: float
-    plausible: float
+    starts: float
 
     def _ratio(self, directions: torch.Tensor, radius: torch.Tensor) -> torch.Tensor:
         ratio = self.respond(directions * radius).abs() / radius
@@ -43,29 +46,35 @@ class Scanner:
         stable = torch.zeros_like(directions)
         lowest = previous = torch.full_like(directions, math.inf)
         probed = directions != 0
-        limited = climbed = torch.zeros_like(probed)
-        radius, tiny = self.nearest, torch.finfo(directions.dtype).tiny
-        while radius <= self.farthest and (open_ := probed & ~limited).any():
+        limited = levelled = torch.zeros_like(probed)
+        climbed = pull = torch.zeros_like(directions)
+        rung, tiny = self.nearest, torch.finfo(directions.dtype).tiny
+        reach = max(_FAR_BULKS * self.bulk, self.starts)
+        while rung <= self.farthest and (open_ := probed & ~limited).any():
+            radius = torch.full_like(stable, rung).masked_fill_(levelled, min(rung, reach))
             # A coordinate that has found its limit waits there, so as not to swamp the others.
             ratio = self._ratio(directions, torch.where(open_, radius, stable.clamp_min(tiny)))
             lowest = torch.where(open_, torch.minimum(lowest, ratio), lowest)
             passed = open_ & ratio.isfinite() & (ratio <= _threshold(lowest))
             stable = torch.where(passed, radius, stable)
             growing = (ratio > _CLEARLY_UNSTABLE) & (ratio > 1.25 * previous)
-            limited = limited | (open_ & (growing | ratio.isinf()) & (radius > self.bulk))
-            # `nearest` is a step's noise, so this is r·|b|/T, about twice the energy climbed.
-            climbed = climbed | (2 * ratio * (radius / self.nearest) ** 2 > _OUT_OF_REACH)
-            if radius > self.plausible:
-                probed = probed & (limited | ~climbed | (ratio > _STILL_GROWING * previous))
-            previous, radius = ratio, radius * _RUNG
+            limited = limited | (open_ & (growing | ratio.isinf()) & (rung > self.bulk))
+            # `nearest` is a step's noise, so this is r·|b|/T. The trapezoid rule gives the energy.
+            last, pull = pull, 2 * ratio * (radius / self.nearest) ** 2
+            climbed = climbed + (pull + _RUNG * last) * ((1 - 1 / _RUNG) / 2)
+            levelled = (climbed > _OUT_OF_REACH) & ~(ratio > _STILL_GROWING * previous)
+            if rung >= reach:
+                probed = probed & (limited | ~levelled)
+            previous, rung = ratio, rung * _RUNG
         if not limited.any():
             return torch.full_like(directions, math.inf)
 
-        unstable = (stable * _RUNG).clamp_min(self.nearest)
+        passed_at, unstable = stable, (stable * _RUNG).clamp_min(self.nearest)
         for _ in range(_BISECTIONS):
             middle = (stable + unstable) / 2
             nearest = torch.where(limited, middle, self.farthest).amin(-1, keepdim=True)
-            ratio = self._ratio(directions, torch.where(limited, middle, nearest))
+            others = torch.minimum(nearest, passed_at).clamp_min(tiny)
+            ratio = self._ratio(directions, torch.where(limited, middle, others))
             passed = ratio.isfinite() & (ratio <= _threshold(lowest))
             stable, unstable = (
                 torch.where(passed, middle, stable),
