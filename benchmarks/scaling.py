@@ -21,6 +21,7 @@ PAIRS = {
     "dimensions": ((16, 10**5, 40), (16, 10**6, 40)),
     "steps": ((1000, 100, 1000), (1000, 100, 10_000)),
 }
+LOOPS = "100", "1000"
 MODES = {
     "eager": {"compile": False},
     "compiled": {"compile": True},
@@ -80,10 +81,33 @@ def measure(chains, size, steps, mode, what, device):
     return (peak_bytes(run, device) - own - x0.nbytes) / x0.nbytes
 
 
+def compiling_a_loop(length):
+    """Seconds for a first step on an epidemic that Euler's method follows for so many days."""
+
+    def epidemic(x):
+        spreading, healing, well, ill, misfit = *x.sigmoid().unbind(1), 0.99, 0.01, 0
+        for day in range(length):
+            caught = 0.1 * spreading * well * ill
+            well, ill = well - caught, ill + caught - 0.1 * healing * ill
+            misfit = misfit + (ill.log() + day / length) ** 2
+        return misfit / length + (x * x).sum(-1)
+
+    def first_step(potential):
+        kernel = tt.TEM(potential, step_size=1e-3, truncation=None)
+        tt.sample(kernel, torch.zeros(64, 2), compile="native")
+
+    first_step(energy)  # What every function shares is compiled beforehand.
+    return seconds(lambda: first_step(epidemic))
+
+
 def main():
     flags = parser(__doc__)
     flags.add_argument("--case", nargs=5, metavar=("CHAINS", "D", "STEPS", "MODE", "WHAT"))
+    flags.add_argument("--loop", type=int, metavar="LENGTH")
     options = flags.parse_args()
+    if options.loop:
+        print(compiling_a_loop(options.loop))
+        return
     if options.case:
         print(measure(*map(int, options.case[:3]), *options.case[3:], options.device))
         return
@@ -101,6 +125,13 @@ def main():
             small, large = zip(*rounds, strict=True)
             rows[-1].append(f"{median_ratio(large, small):.1f}× ({statistics.median(large):.1f} s)")
     print_table(["Ten times the", "Larger case", *TIMED], rows)
+    command = [sys.executable, __file__, "--loop"]
+    rounds = [[float(subprocess.check_output([*command, n])) for n in LOOPS] for _ in range(3)]
+    short, long = zip(*rounds, strict=True)
+    print(
+        f"A loop of {LOOPS[1]} compiles in {statistics.median(long):.1f} s, which is "
+        f"{median_ratio(long, short):.1f} times as long as one of {LOOPS[0]}.\n"
+    )
     rows = [
         [f"{case[0]:,} × {case[1]:,}", *(f"{apart(*case, mode, 'memory'):.1f}×" for mode in MODES)]
         for case in (PAIRS["chains"][1], PAIRS["dimensions"][1])
