@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import torch
 
+from tem_torch._util.overlap import in_turn
+
 
 class _ModulesGenerator(NamedTuple):
     """That of a device which offers it only through its module, as MPS does."""
@@ -35,9 +37,13 @@ def generator_states() -> dict[Any, torch.Tensor]:
     return {generator: generator.get_state() for generator in _generators()}
 
 
-@contextlib.contextmanager
-def borrowed_generators() -> Iterator[None]:
+def borrowed_generators() -> contextlib.AbstractContextManager[None]:
     """The global generators are put back as they were afterwards."""
+    return in_turn(torch.default_generator, _restoring)
+
+
+@contextlib.contextmanager
+def _restoring() -> Iterator[None]:
     states = generator_states()
     try:
         yield

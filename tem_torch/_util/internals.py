@@ -3,8 +3,9 @@
 Inductor's are imported with that backend, and a failure there means eager steps.
 """
 
+import contextlib
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -21,6 +22,8 @@ _run_backward = _found("torch.autograd.graph", "_engine_run_backward")
 _disable_dynamo = _found("torch._compile", "_disable_dynamo")
 _FakeTensor = _found("torch._subclasses", "FakeTensor")
 _foreach_copy = _found("torch", "_foreach_copy_")
+_push_mode = _found("torch.utils._python_dispatch", "_push_mode")
+_pop_mode = _found("torch.utils._python_dispatch", "_pop_mode")
 _use_count = _found("torch._C", "_storage_Use_Count")
 
 
@@ -38,6 +41,25 @@ else:
     DispatchMode = _found("torch.utils._python_dispatch", "TorchDispatchMode") or _NoDispatchMode
 
 __all__ = ["DispatchMode"]
+
+
+@contextlib.contextmanager
+def on_this_thread(mode: DispatchMode) -> Iterator[None]:
+    """Entering a mode also sets global flags, which two threads would leave set."""
+    if isinstance(mode, _NoDispatchMode) or None in (_push_mode, _pop_mode):
+        with mode:
+            yield
+        return
+    _push_mode(mode)
+    try:
+        yield
+    finally:
+        _pop_mode()
+
+
+def is_all_zeros(tensor: torch.Tensor) -> bool:
+    """Whether it is one of autograd's zeros, which have no memory behind them."""
+    return hasattr(tensor, "_is_zerotensor") and tensor._is_zerotensor()
 
 
 def unchecked_grad(output: torch.Tensor, x: torch.Tensor, weights: torch.Tensor) -> Any:

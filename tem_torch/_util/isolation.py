@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import sys
 import types
 from collections.abc import Callable, Iterator
@@ -16,8 +15,10 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from tem_torch._util.checks import HALF_DTYPES
+from tem_torch._util.forks import is_forked
 from tem_torch._util.internals import hidden_from_dynamo
 from tem_torch._util.norms import Override, norm_overrides
+from tem_torch._util.overlap import in_turn, is_changed
 from tem_torch._util.trees import map_only
 from tem_torch.errors import warn
 
@@ -36,7 +37,6 @@ _STATEFUL = (
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-_IMPORTING_PROCESS = os.getpid()
 
 
 @contextlib.contextmanager
@@ -49,6 +49,8 @@ def plain_torch(device: torch.device | None = None) -> Iterator[None]:
             # With the cache on, weights cast here would reach the caller's loss without a graph.
             stack.enter_context(torch.autocast(kind, enabled=False, cache_enabled=False))
         stack.enter_context(torch.no_grad())
+        if not torch.compiler.is_compiling() and is_forked():
+            stack.enter_context(safe_after_fork())
         yield
 
 
@@ -102,8 +104,7 @@ def uncompiled() -> contextlib.AbstractContextManager[Any]:
     """Run what `torch.compile` has wrapped as plain Python, which alone has second derivatives."""
     if torch.compiler.is_compiling() or "torch._dynamo" not in sys.modules:
         return contextlib.nullcontext()
-    stance: contextlib.AbstractContextManager[Any] = torch.compiler.set_stance("force_eager")
-    return stance
+    return in_turn(torch.compiler, lambda: torch.compiler.set_stance("force_eager"))
 
 
 def without_reentrant_checkpoints() -> contextlib.AbstractContextManager[Any]:
@@ -116,7 +117,8 @@ def without_reentrant_checkpoints() -> contextlib.AbstractContextManager[Any]:
         options: Any = {"use_reentrant": False, "preserve_rng_state": preserve_rng_state}
         return checkpoint.checkpoint(function, *args, **options)
 
-    return mock.patch.object(checkpoint, "CheckpointFunction", types.SimpleNamespace(apply=apply))
+    patch = mock.patch.object(checkpoint, "CheckpointFunction", types.SimpleNamespace(apply=apply))
+    return in_turn(checkpoint, lambda: patch)
 
 
 def untraced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -133,7 +135,7 @@ def untraced(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 @contextlib.contextmanager
 def safe_after_fork() -> Iterator[None]:
     """Torch's threads do not survive a fork, so a child that waited for them would hang."""
-    if os.getpid() == _IMPORTING_PROCESS:
+    if not is_forked() or torch.get_num_threads() == 1:
         yield
         return
     threads = torch.get_num_threads()
@@ -199,7 +201,9 @@ def sampling_overrides(layers: list[nn.Module]) -> list[Override]:
             # Its own forward waits for the other ranks, and then for a backward to the weights.
             overrides.append((layer, "forward", layer.module.__call__))
         elif isinstance(layer, nn.MultiheadAttention | nn.RNNBase):
-            if layer.dropout:  # Not eval mode, in which cuDNN's recurrent layers have no backward.
+            # Not eval mode, in which cuDNN's recurrent layers have no backward. A rate that is 0
+            # may be another thread's override, and so is held too.
+            if layer.dropout or is_changed((id(layer), "dropout")):
                 overrides.append((layer, "dropout", 0.0))
         elif getattr(layer, "p", True) and getattr(layer, "track_running_stats", True):
             overrides.append((layer, "training", False))
@@ -208,17 +212,23 @@ def sampling_overrides(layers: list[nn.Module]) -> list[Override]:
 
 @contextlib.contextmanager
 def overridden(overrides: list[Override]) -> Iterator[None]:
-    before = [vars(layer).get(name, _ABSENT) for layer, name, _ in overrides]
-    try:
+    with contextlib.ExitStack() as stack:
         for layer, name, value in overrides:
-            vars(layer)[name] = value
+            change = functools.partial(_assigned, layer, name, value)
+            stack.enter_context(in_turn((id(layer), name), change))
+        yield
+
+
+@contextlib.contextmanager
+def _assigned(layer: nn.Module, name: str, value: Any) -> Iterator[None]:
+    before, vars(layer)[name] = vars(layer).get(name, _ABSENT), value
+    try:
         yield
     finally:
-        for (layer, name, _), value in zip(overrides, before, strict=True):
-            if value is _ABSENT:
-                vars(layer).pop(name, None)
-            else:
-                vars(layer)[name] = value
+        if before is _ABSENT:
+            vars(layer).pop(name, None)
+        else:
+            vars(layer)[name] = before
 
 
 def steady_layers(*functions: Any) -> contextlib.AbstractContextManager[None]:

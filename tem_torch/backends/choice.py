@@ -1,17 +1,17 @@
 """Chooses between eager steps, native code and Inductor, from the size of the job alone."""
 
-import warnings
 from typing import Any, Literal, NamedTuple
 
 import torch
 
+from tem_torch._util.overlap import compiling_alone
 from tem_torch.backends import costs
 from tem_torch.backends.capture import Captured, Repeats, capture_drift, records_itself
 from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.eager import EagerStepper
-from tem_torch.backends.stepper import Stepper, Watch
+from tem_torch.backends.stepper import Stepper, Watch, with_drift
 from tem_torch.drift import DriftFn
-from tem_torch.errors import warn
+from tem_torch.errors import ConvergenceWarning, Finding, warn
 from tem_torch.noise.device import has_triton
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.state import ChainState
@@ -47,15 +47,17 @@ def checked_compile(compile: Any) -> Compile:
 class Backend:
     """How the steps of one call are taken: by `compiler`, or eagerly for `reason`.
 
-    `drift_fn` is the one to bind, which for native code evaluates that code.
+    `drift_fn` is the one to bind, which for native code evaluates that code. `findings` has
+    the warnings that it has given about draws.
     """
 
     def __init__(self, drift_fn: DriftFn, reason: str | None = None) -> None:
         self.drift_fn = self._plain = drift_fn
         self.compiler: str | None = None
         self.reason = reason
+        self.findings: list[Finding] = []
+        self.captured: Captured | None = None
         self._asked: Compile = False
-        self._captured: Captured | None = None
         self._eager_cost = 0.0
 
     @property
@@ -86,6 +88,8 @@ class Backend:
         is_model = records_itself(drift_fn) is not None
         if not (insists or is_model or job.calls * backend._eager_cost >= costs.WORTH_RECORDING):
             return backend
+        if job.repeats and compile != "auto":
+            job.repeats.judge_again()
         if (captured := backend._capture(x[rows], job.repeats)) is None:
             return backend
         cost = costs.costs_of(captured, len(x), job.gradients)
@@ -101,14 +105,25 @@ class Backend:
                 from tem_torch.backends.native.stepper import NativeStepper
 
                 return NativeStepper(bound, watch)
-            if self._captured is not None and self.compiler == "inductor":
-                return _inductor_stepper(bound, watch, self._captured)
+            if self.captured is not None and self.compiler == "inductor":
+                return _inductor_stepper(bound, watch, self.captured)
         except NotCompilable as error:
             self._fail(error)
-        return EagerStepper(bound, watch)
+        is_stale = self.captured is not None and bound.drift_fn is not self._plain
+        return EagerStepper(with_drift(bound, self._plain) if is_stale else bound, watch)
 
     def go_eager(self, reason: str) -> None:
         self.compiler, self.reason, self.drift_fn = None, reason, self._plain
+
+    def refute(self, reason: str, suspects: str) -> None:
+        """The compiled code has turned out not to be the user's function."""
+        self.go_eager(reason)
+        message = f"{suspects} may be wrong: they were compiled, but {reason}."
+        if self._asked != "auto":
+            raise RuntimeError(f"{message} Keep it pure and its data fixed, or pass compile=False.")
+        message += " The run carries on eagerly. Discard them, or run again with compile=False."
+        self.findings.append((ConvergenceWarning, message))
+        warn(message, ConvergenceWarning)
 
     def _capture(self, x: torch.Tensor, repeats: Repeats | None) -> Captured | None:
         try:
@@ -124,9 +139,7 @@ class Backend:
         """With the first of these compilers that takes the function."""
         failure = None
         for name in options:
-            if name == "inductor":
-                self._captured = captured
-            else:
+            if name == "native":
                 from tem_torch.backends.native.stepper import NativeDrift
 
                 try:
@@ -134,7 +147,7 @@ class Backend:
                 except Exception as error:  # A fault of the compiler's must not end a run either.
                     failure = error
                     continue
-            self.compiler, self.reason = name, None
+            self.compiler, self.reason, self.captured = name, None, captured
             return
         if failure:
             self._fail(failure)
@@ -158,9 +171,7 @@ def _inductor_stepper(bound: BoundKernel, watch: Watch, captured: Captured) -> S
     try:
         from tem_torch.backends.inductor.stepper import InductorStepper
 
-        # The compiler's notices about its own internals are nothing that a user can act on.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with compiling_alone():
             return InductorStepper(bound, watch, captured, carry)
     except Exception as error:  # Inductor raises many kinds.
         raise NotCompilable(_brief(error)) from error

@@ -1,9 +1,11 @@
 """What the runner asks of a backend."""
 
+import copy
 from typing import Any, NamedTuple, Protocol
 
 import torch
 
+from tem_torch.drift import DriftFn
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import Carry
 from tem_torch.scheme.observer import Observer
@@ -50,6 +52,13 @@ class Stepper(Protocol):
         It raises `NotCompilable` at a step that only eager code can take.
         """
         ...
+
+
+def with_drift(bound: BoundKernel, drift_fn: DriftFn) -> BoundKernel:
+    other = copy.copy(bound)
+    other.drift_fn = drift_fn
+    other.context = bound.context._replace(force=bound.scheme.evaluator(drift_fn))
+    return other
 
 
 def power_of_two(most: int) -> int:

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import mmap
 import os
 import threading
 from collections.abc import Callable
@@ -46,12 +47,36 @@ def _host() -> Processor:
     return Processor(binding.get_host_cpu_name(), features)
 
 
+def _is_execution_allowed() -> bool:
+    """LLVM does not notice a refusal, and the process would end at its code's first instruction."""
+    if os.name != "posix":
+        return True
+    protect = ctypes.CDLL(None).mprotect
+    protect.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+    with mmap.mmap(-1, mmap.PAGESIZE, flags=mmap.MAP_PRIVATE) as page:
+        address = ctypes.addressof(ctypes.c_char.from_buffer(page))
+        return not protect(address, mmap.PAGESIZE, mmap.PROT_READ | mmap.PROT_EXEC)
+
+
+@functools.cache
+def runs_machine_code() -> bool:
+    """Whether this process may make memory executable, as far as is known."""
+    return _is_execution_allowed()
+
+
+class ExecutionDenied(RuntimeError):
+    pass
+
+
 class MachineCode:
     """A compiled module. Its addresses are valid for as long as this object lives."""
 
     def __init__(self, module: Module) -> None:
         from llvmlite import binding
 
+        if not _is_execution_allowed():
+            runs_machine_code.cache_clear()
+            raise ExecutionDenied("this process may not make memory executable")
         target = processor()
         bits = 8 * target.vector_bytes
         attributes = f'nounwind "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'

@@ -14,6 +14,7 @@ from typing import ClassVar, Protocol
 import torch
 
 from tem_torch._util.buffers import BufferPool
+from tem_torch.jit.machine import ExecutionDenied, runs_machine_code
 from tem_torch.noise import cpu, device
 
 MOST_SUBSTEPS = 1024
@@ -76,10 +77,13 @@ class Noise:
     def draw(self, first_step: int, steps: int = 1) -> torch.Tensor:
         """Normals of shape (steps, chains, width), which the caller must not change."""
         address, shape = self.address(first_step), (steps, self.chains, (self.width + 1) // 2)
-        if self.device.type == "cpu":
+        if self.device.type == "cpu" and runs_machine_code():
             size = 2 * math.prod(shape)
             out = self._pool.empty(size + cpu.OVERHANG, self.dtype)
-            cpu.fill(out, address, *shape)
+            try:
+                cpu.fill(out, address, *shape)
+            except ExecutionDenied:  # The process has given the right up since it was asked.
+                return self.draw(first_step, steps)
             out = out[:size].view(steps, self.chains, -1)
         else:
             ahead = self.stream not in (Stream.AUX, Stream.PROBE)

@@ -2,13 +2,12 @@
 
 import functools
 import importlib.util
-import threading
-import warnings
 from collections.abc import Callable, Hashable
 
 import torch
 
 from tem_torch._util.devices import is_device_failure, moved_to
+from tem_torch._util.overlap import Lock, compiling_alone
 from tem_torch.noise import portable
 
 # Small draws are made for many steps at once. One stream holds up to the first of these numbers of
@@ -55,8 +54,7 @@ class _Generator:
         is_due = self.may_fuse and self.draws > _DRAWS_WORTH_FUSING
         if is_due and has_triton(address.device) and like.numel() < _MOST_FUSED_PAIRS:
             try:
-                with warnings.catch_warnings():  # They are about the compiler's own internals.
-                    warnings.simplefilter("ignore")
+                with compiling_alone():
                     return fused(dtype, address.device)(address, like)
             except Exception as error:  # Inductor raises many kinds.
                 if is_device_failure(error):
@@ -70,7 +68,7 @@ class _Generator:
 
 generate = _Generator()
 _ahead: dict[Hashable, tuple[int, torch.Tensor]] = {}
-_lock = threading.Lock()
+_lock = Lock()
 
 
 def draw(
@@ -91,7 +89,7 @@ def draw(
     if steps >= longest:
         return fresh(steps)
     key = *address[:2], *address[3:], chains, pairs, dtype, device
-    with _lock:
+    with _lock.held():
         start, held = _ahead.pop(key, (first, None))
         if held is None or not start <= first <= start + len(held) - steps:
             start, held = first, fresh(longest)

@@ -2,20 +2,24 @@
 
 import contextlib
 import math
-import pickle
-import random
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
+from tem_torch._util.overlap import ignoring_warnings
 from tem_torch.backends.capture import Captured, RecordsItself
+from tem_torch.backends.capture.backstop import Backstop, Budget
 from tem_torch.backends.capture.graph import NotCompilable, Recording
-from tem_torch.backends.capture.operations import traits_of
+from tem_torch.backends.capture.judge import is_random, judge
 from tem_torch.backends.capture.record import record
-from tem_torch.backends.capture.replay import RAISING_CHECKS, pruned, replay, replay_for_each
+from tem_torch.backends.capture.replay import (
+    RAISING_CHECKS,
+    pruned,
+    replay,
+    replay_for_each,
+    without_idle_draws,
+)
 from tem_torch.drift import DriftFn
 from tem_torch.layout import Layout, tensors_of
 from tem_torch.pyro.model import UNDEFINED, Sites, unvalidated
@@ -37,6 +41,7 @@ class Posterior(RecordsItself):
 
     # While traced: one chain's record, its forms for whole batches, and why there is none.
     _recording: Recording | None = None
+    _backstop: Backstop | None = None
     _captured: Captured | None = None
     _replayed: Recording | bool | None = None
     _failure: str | None = None
@@ -72,26 +77,25 @@ class Posterior(RecordsItself):
     @contextlib.contextmanager
     def traced(self, position: Sites) -> Iterator[str]:
         """Run a record for batches like `position`, if one can be made. Yields how it runs."""
-        generators, point = _python_generators(), rows_of(position)[0]
+        point = rows_of(position)[0]
         self._scalar(point)  # With the user's validation, which checks the data once.
         try:
             with unvalidated():
                 self._witness = point, self._at_point(point)
-            if not all(self._repeats() for _ in range(_REPEATS)):
+            self._failure = failure = self._record(position)
+            if failure and not all(self._repeats() for _ in range(_REPEATS)):
                 raise ValueError(
                     "The model gives different energies at one point: it draws a minibatch or "
                     "other random numbers outside pyro.sample, which would make the samples "
                     "wrong. Pass it all the data, and put modules with dropout in eval mode."
                 )
-            draws = _python_generators() != generators
-            self._failure = failure = "it draws random numbers" if draws else self._record(position)
             if failure:
                 self._evaluate(position)  # This finds out whether vmap works.
             way = "under vmap" if self._vectorises else "chain by chain"
             yield f"the model runs {way}, untraced: {failure}" if failure else "the model is traced"
         finally:
             self._recording = self._captured = self._replayed = self._failure = None
-            self._witness = self._latest = None
+            self._witness = self._latest = self._backstop = None
 
     def with_finite_gradients(self, start: Sites, draw: Callable[[int], Sites]) -> Sites:
         """`start`, with new points from `draw` where a finite energy has a gradient that overflows.
@@ -119,15 +123,21 @@ class Posterior(RecordsItself):
         if self._witness is None:  # The kernel of a finished run, given to `tt.sample`.
             with self.traced(drift_fn.layout.unflatten(x)):  # type: ignore[arg-type]
                 return self.capture(drift_fn, x)
-        if self._recording is None:
+        if self._recording is None or self._backstop is None:
             raise NotCompilable(self._failure)
+        if self._backstop.refuted:
+            raise NotCompilable("the model no longer gives what it gave when it was traced")
 
         def evaluate(x: torch.Tensor) -> Tensors:
             first: Any = drift_fn.layout.unflatten(x[:_CHECKED_CHAINS])
             return _as_force(self._chain_by_chain(first))
 
+        self._backstop.reused = self._captured is not None
         if self._captured is None or self._captured.x.shape != x.shape:
-            self._captured = Captured(self._recording, x, evaluate(x), evaluate, True, True)
+            self._backstop.agrees = None
+            self._captured = Captured(
+                self._recording, x, evaluate(x), evaluate, True, True, backstop=self._backstop
+            )
         return self._captured
 
     def _record(self, position: Sites) -> str | None:
@@ -135,30 +145,37 @@ class Posterior(RecordsItself):
         layout = Layout.of(position)
 
         def force(x: torch.Tensor) -> Tensors:
-            return _as_force(
-                [each[None] for each in self._at_point(rows_of(layout.unflatten(x))[0])]
-            )
+            with unvalidated():
+                point = rows_of(layout.unflatten(x))[0]
+                return _as_force([each[None] for each in self._at_point(point)])
 
         try:
-            with unvalidated():
-                recording = record(force, [layout.flatten(position)[:1]])
+            # Pyro's own handlers and modules keep the values of the last call.
+            verdict = judge(
+                force, [layout.flatten(position)[:1]], [self._energy], may_keep_values=True
+            )
         except NotCompilable as error:
             return str(error)
-        if any(traits_of(each.operation).is_random for each in recording.graph.instructions):
+        # The draw of a site that is collapsed never reaches the energy.
+        recording = without_idle_draws(verdict.recording)
+        if is_random(recording):
             return "it draws random numbers"
         self._recording = recording
+        self._backstop = Backstop(force, verdict.as_read, Budget(verdict.seconds))
         return None
 
     def _replay(self, position: Sites) -> Tensors | None:
         """The record for a whole batch in eager operations, which leaves out Pyro's handlers."""
         one, layout = self._recording, Layout.of(position)
         x = layout.flatten(position)
-        if one is None or self._replayed is False:
+        if one is None or self._replayed is False or (self._backstop and self._backstop.refuted):
             return None
         if not isinstance(self._replayed, Recording) or self._replayed.results[0].shape != x.shape:
             try:
                 with _quietly():
-                    whole = record(lambda x: replay_for_each(one, x), [x])
+                    whole = _with_pythons_warnings(
+                        lambda: record(lambda x: replay_for_each(one, x), [x])
+                    )
             except UNDEFINED:
                 raise
             except (RuntimeError, NotCompilable):  # vmap lacks one of its operations.
@@ -225,9 +242,15 @@ class Posterior(RecordsItself):
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    with unvalidated(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")  # From vmap.
+    with unvalidated(), ignoring_warnings("There is a performance drop"):  # From vmap.
         yield
+
+
+def _with_pythons_warnings(call: Callable[[], Recording]) -> Recording:
+    """`torch.ops` prints its warnings itself, except below a method that gathers them for Python."""
+    results: list[Recording] = []
+    torch.empty(1, device="cpu").apply_(lambda zero: results.append(call()) or zero)  # type: ignore[func-returns-value]
+    return results[0]
 
 
 def for_each_point(function: Callable[[Sites], Sites], batch: Sites) -> Sites:
@@ -247,10 +270,6 @@ def _as_force(energy_and_slopes: Tensors) -> Tensors:
 
 def rows_of(position: Any) -> list[Sites]:
     return [dict(zip(position, row, strict=True)) for row in zip(*position.values(), strict=True)]
-
-
-def _python_generators() -> bytes:
-    return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
 
 
 def _agree(a: Tensors, b: Tensors, roundings: float) -> bool:

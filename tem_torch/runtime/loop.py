@@ -5,9 +5,10 @@ from typing import NamedTuple, Protocol
 
 import torch
 
+from tem_torch.backends.capture import judge_observer
 from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.choice import Backend
-from tem_torch.backends.stepper import Watch, power_of_two
+from tem_torch.backends.stepper import Watch, power_of_two, with_drift
 from tem_torch.layout import Layout
 from tem_torch.runtime.distributed import SingleProcess
 from tem_torch.scheme.bound import BoundKernel
@@ -71,6 +72,7 @@ class Runner:
         with group.together():
             self._own = own = group.own_part(bound)
             self._watch = watch or Watch(Observer("", None, own.layout, own.state.position))
+            judge_observer(self._watch.observer, own.start)
             self.stepper = backend.stepper(own, self._watch)
             self.carry, self.step = self.stepper.begin(), bound.state.step
         # A native call lasts no longer than a few eager steps, so no segment cuts it.
@@ -78,6 +80,8 @@ class Runner:
         self._shortest_segment = min(group.collect(native))
         # The latest step at which no chain had failed, and the carry there.
         self._checked = self.step, self.carry
+        # The draws so far; and the step and that count when compiled code was last found right.
+        self._draws, self._verified = 0, (self.step, 0)
 
     def advance_to(
         self, end: int, *, thin: int = 1, sink: Sink | None = None, saver: Saver | None = None
@@ -96,7 +100,8 @@ class Runner:
             if self.step % length == 0:
                 self.check()
             if saver and self.step < end and self.group.collect(saver.due())[0]:
-                saver.save(self.result())
+                self.check()
+                saver.save(self._result(self.step, self.carry))
 
     def next_chunk(self, end: int) -> range:
         """The next steps towards `end`, as far as the backend takes at once."""
@@ -114,6 +119,8 @@ class Runner:
 
     def result(self) -> RunnerResult:
         self.check()
+        with self.group.together():
+            self._verify(at_the_end=True)
         return self._result(self.step, self.carry)
 
     def reset_stats(self) -> None:
@@ -143,9 +150,44 @@ class Runner:
             if sink and kept:
                 sink(*kept)
             del kept
+            self._draws += len(keep)
+            self._verify()
             if self._onlooker and self.step in due:
                 self._onlooker.look(self.carry)
             self.progress(len(steps))
+
+    def _verify(self, at_the_end: bool = False) -> None:
+        """Compare the compiled functions with the user's own, if the time for that has come."""
+        backend, (step, draws) = self.backend, self._verified
+        backstop = backend.captured.backstop if backend.compiler and backend.captured else None
+        if backstop is None or step == self.step:
+            return
+        is_owed = at_the_end and not backstop.reused and (self._draws or not backstop.has_looked)
+        if not (is_owed or backstop.budget.allows_a_check()):
+            return
+        watched, observed = {"the function": backstop}, self._watch.observer.captured
+        if self._draws and observed and observed.checked:
+            watched["the observed function"] = observed.backstop
+        with backstop.budget.spent():
+            found = {name: each.mismatch(self.carry.position) for name, each in watched.items()}
+        self._verified = self.step, self._draws
+        if reason := next((f"{name} {why}" for name, why in found.items() if why), None):
+            suspects = f"Steps {step} to {self.step - 1}"
+            if self._draws > draws:
+                suspects += (
+                    f", and so draws {draws} to {self._draws - 1} of those kept since step "
+                    f"{self.bound.state.step},"
+                )
+            backend.refute(reason, suspects)
+            self._carry_on_eagerly()
+
+    def _carry_on_eagerly(self) -> None:
+        """What the carry remembers of the function, such as its energy, is computed anew."""
+        self.stepper = self.backend.stepper(self._own, self._watch)
+        resumed = with_drift(self._own, self.backend.drift_fn)
+        resumed.state = resumed.state_after(self.carry, self.step, None, None)
+        resumed.start = self.carry.position
+        self.carry = self.carry._replace(aux=resumed.begin().aux)
 
     def _result(self, step: int, carry: Carry) -> RunnerResult:
         carry = self.group.whole_carry(carry)

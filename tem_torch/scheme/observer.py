@@ -15,7 +15,10 @@ from tem_torch.layout import (
 
 
 class Observer:
-    """With no function, the draws themselves. `example` is the value at the start."""
+    """With no function, the draws themselves. `example` is the value at the start.
+
+    The backends note whether they have `judged` the function, and what they `captured` of it.
+    """
 
     def __init__(
         self, name: str, function: Function | None, layout: Layout, start: Position
@@ -23,6 +26,9 @@ class Observer:
         self.function, self.layout = function, layout
         self.example = start
         self._vectorised = True
+        self.judged = False
+        self.captured: Any = None
+        self._stand_ins: list[Function] = []
         if function is None:
             return
         if not callable(function):
@@ -52,5 +58,16 @@ class Observer:
             except (RuntimeError, ValueError, TypeError):  # It branches on values, or leaves torch.
                 self._vectorised = False
                 return self(draws)
-        values = [self.function(self.layout.unflatten(draw)) for draw in copies]
+        values = [self._at(draw) for draw in copies]
         return map_position(lambda *parts: torch.stack(parts, 1), *values)
+
+    def call_for_each_draw(self, stand_ins: list[Function]) -> None:
+        """The `stand_ins` give the parts of its first values, for calls that were made already."""
+        self._vectorised, self._stand_ins = False, stand_ins
+
+    def _at(self, draw: torch.Tensor) -> Any:
+        assert self.function is not None
+        if self._stand_ins and (parts := self._stand_ins.pop(0)(draw)) is not None:
+            keys = Layout.of(self.example).keys
+            return parts[0] if keys is None else dict(zip(keys, parts, strict=True))
+        return self.function(self.layout.unflatten(draw))

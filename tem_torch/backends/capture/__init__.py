@@ -3,21 +3,23 @@
 import abc
 import dataclasses
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from tem_torch.backends.capture.graph import NotCompilable, Recording, Strided
-from tem_torch.backends.capture.purity import Footprint
-from tem_torch.backends.capture.record import record
+from tem_torch._util.devices import is_device_failure
+from tem_torch.backends.capture.backstop import Backstop, Budget
+from tem_torch.backends.capture.graph import NotCompilable, Recording
+from tem_torch.backends.capture.judge import BatchFunction, Impure, Verdict, judge
 from tem_torch.drift import DriftFn
-
-BatchFunction = Callable[..., Sequence[torch.Tensor]]
+from tem_torch.layout import tensors_of
+from tem_torch.scheme.observer import Observer
 
 # Code that has been checked on a whole batch is checked again on this many chains.
 _CHECKED_ROWS = 16
+_LONGEST_WAIT = 255
 
 
 @dataclass(eq=False)
@@ -27,7 +29,7 @@ class Captured:
     If `of_one_chain`, the recording is of a single row. If `tolerant`, a row at which the function
     raises is NaN. `evaluate` runs the function itself, on any batch like `x`.
     It is `checked` once its compiled form has been compared with that. A recording with a second
-    argument was made at that `time`.
+    argument was made at that `time`. The `backstop` compares it with the function during a run.
     """
 
     recording: Recording
@@ -38,6 +40,7 @@ class Captured:
     tolerant: bool = False
     checked: bool = False
     time: torch.Tensor | None = None
+    backstop: Backstop | None = None
 
 
 class RecordsItself(abc.ABC):
@@ -50,25 +53,15 @@ class RecordsItself(abc.ABC):
 
 def capture(function: BatchFunction, x: torch.Tensor, *reach: Any) -> Captured:
     """Record `function`, which calls nothing of the user's but what is within `reach`."""
-    return _recorded(function, x, reach)[0]
+    return _captured(function, x, judge(function, [x], reach))
 
 
-def _recorded(
-    function: BatchFunction, x: torch.Tensor, reach: Sequence[Any], *more: torch.Tensor
-) -> tuple[Captured, Footprint]:
-    first = footprint = Footprint(*reach)
-    try:
-        recording = record(function, [x, *more])
-        if footprint.change():  # A function may fill a cache in its first call, and then be pure.
-            footprint = Footprint(*reach)
-            recording = record(function, [x, *more])
-            if changed := footprint.change():
-                raise NotCompilable(f"the function changes Python state at each call: {changed}")
-    except Exception:
-        footprint.restore()
-        first.restore()
-        raise
-    return Captured(recording, x, recording.results, function), footprint
+def _captured(
+    function: BatchFunction, x: torch.Tensor, verdict: Verdict, *more: torch.Tensor
+) -> Captured:
+    recording = verdict.recording
+    backstop = Backstop(function, verdict.as_read, Budget(verdict.seconds), more)
+    return Captured(recording, x, recording.results, function, backstop=backstop)
 
 
 class Repeats:
@@ -76,28 +69,59 @@ class Repeats:
 
     def __init__(self) -> None:
         self._rows: int | None = None
-        self._last: tuple[Captured, Footprint, Sequence[Any], Any] | None = None
+        self._last: tuple[Captured, Verdict, Sequence[Any]] | None = None
+        self._follows_values = False
+        # Judging a function that was refused is put off, for twice as many calls each time.
+        self._refusal, self._wait, self._waited = "", 0, 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Repeats, ()
 
+    def judge_again(self) -> None:
+        self._wait = 0
+
     def capture(self, function: BatchFunction, x: torch.Tensor, *reach: Any) -> Captured:
-        if self._last:
-            last, footprint, last_reach, layout = self._last
-            same = len(reach) == len(last_reach) and all(map(operator.is_, reach, last_reach))
-            if same and last.checked and _layout(footprint, x) == layout and not footprint.change():
-                captured = Captured(last.recording, x, function(x[: self._rows]), function)
-                self._last = captured, footprint, reach, layout
+        if self._waited < self._wait:
+            self._waited += 1
+            raise NotCompilable(self._refusal)
+        last, self._last, earlier = self._last, None, None
+        if last and (backstop := last[0].backstop) and not backstop.refuted:
+            before, earlier, last_reach = last
+            if self._follows_values and _is_as(before, x, earlier, reach, last_reach):
+                again = Backstop(function, before.recording, backstop.budget, reused=True)
+                results = function(x[: self._rows])
+                captured = Captured(before.recording, x, results, function, backstop=again)
+                self._last = captured, earlier, reach
                 return captured
-        captured, footprint = _recorded(function, x, reach)
-        held = {
-            each.untyped_storage() for each in footprint.tensors if each.layout == torch.strided
-        }
-        recording, self._last = captured.recording, None
-        if recording.live and all(each.untyped_storage() in held for each in recording.inputs):
-            self._last = captured, footprint, reach, _layout(footprint, x)
+        try:
+            verdict = judge(function, [x], reach, earlier)
+        except Impure as error:
+            self._refusal, self._waited = str(error), 0
+            self._wait = min(2 * self._wait + 1, _LONGEST_WAIT)
+            raise
+        captured, recording = _captured(function, x, verdict), verdict.recording
+        if earlier and backstop and captured.backstop:
+            captured.backstop.budget, captured.backstop.reused = backstop.budget, True
+        dense = (each for _, each in verdict.fingerprint.tensors if each.layout == torch.strided)
+        held = {each.untyped_storage() for each in dense}
+        inputs = (each.untyped_storage() for each in recording.inputs)
+        self._follows_values = recording.live and held.issuperset(inputs)
+        if self._follows_values and not (earlier and earlier.recording.graph == recording.graph):
             self._rows = _CHECKED_ROWS if _takes_fewer_rows(captured) else None
+        self._last, self._wait = (captured, verdict, reach), 0
         return captured
+
+
+def _is_as(
+    last: Captured, x: torch.Tensor, verdict: Verdict, reach: Sequence[Any], was: Sequence[Any]
+) -> bool:
+    return (
+        last.checked
+        and (x.shape, x.dtype, x.device) == (last.x.shape, last.x.dtype, last.x.device)
+        and len(reach) == len(was)
+        and all(map(operator.is_, reach, was))
+        and verdict.fingerprint.holds_the_same()
+    )
 
 
 def _takes_fewer_rows(captured: Captured) -> bool:
@@ -110,11 +134,6 @@ def _takes_fewer_rows(captured: Captured) -> bool:
         return False
 
 
-def _layout(footprint: Footprint, x: torch.Tensor) -> Any:
-    dense = [each for each in footprint.tensors if each.layout == torch.strided]
-    return [(each.data_ptr(), Strided.of(each)) for each in dense], x.shape, x.dtype, x.device
-
-
 def records_itself(drift_fn: DriftFn) -> RecordsItself | None:
     owner = getattr(drift_fn.function, "__self__", None)
     return owner if isinstance(owner, RecordsItself) else None
@@ -125,11 +144,39 @@ def capture_drift(drift_fn: DriftFn, x: torch.Tensor, repeats: Repeats | None = 
     if owner := records_itself(drift_fn):
         return owner.capture(drift_fn, x)
 
-    def force(x: torch.Tensor, time: torch.Tensor | None = drift_fn.time) -> list[torch.Tensor]:
-        drift_fn.set_time(time)
-        return [each for each in drift_fn(x) if each is not None]
+    def force(x: torch.Tensor, *time: torch.Tensor) -> list[torch.Tensor]:
+        now = drift_fn.time
+        drift_fn.set_time(time[0] if time else now)
+        try:
+            return [each for each in drift_fn(x) if each is not None]
+        finally:
+            drift_fn.set_time(now)
 
     reach = drift_fn.potential, drift_fn.given_drift, *drift_fn.chain_args, None, *drift_fn.args
-    if drift_fn.time is not None:
-        return dataclasses.replace(_recorded(force, x, reach, drift_fn.time)[0], time=drift_fn.time)
-    return (repeats.capture if repeats else capture)(force, x, *reach, drift_fn.dtype)
+    waiting, drift_fn.stand_ins = drift_fn.stand_ins, []
+    try:
+        if (time := drift_fn.time) is None:
+            return (repeats.capture if repeats else capture)(force, x, *reach, drift_fn.dtype)
+        captured = _captured(force, x, judge(force, [x, time], reach), time)
+        return dataclasses.replace(captured, time=time, evaluate=lambda x: force(x, time))
+    except Impure as error:
+        drift_fn.stand_ins = waiting + error.stand_ins
+        raise
+
+
+def judge_observer(observer: Observer, x: torch.Tensor) -> None:
+    """Once for each. Only a pure function may be compiled, or called on many draws at once."""
+    if (function := observer.function) is None or observer.judged:
+        return
+
+    def observe(x: torch.Tensor) -> list[torch.Tensor]:
+        return tensors_of(function(observer.layout.unflatten(x.clone())))
+
+    observer.judged = True
+    try:
+        observer.captured = capture(observe, x, function)
+    except Impure as error:
+        observer.call_for_each_draw(error.stand_ins)
+    except Exception as error:  # The function has just run at `x`, so the fault is the recorder's.
+        if is_device_failure(error):
+            raise

@@ -17,6 +17,7 @@ _TAKE_NUMBERS = {
 CHECKS = {"_is_all_true", "_linalg_check_errors", "_assert_async"}
 # What a new tensor is filled with; None if that is the operation's last argument.
 FILLS = {"zeros": 0, "ones": 1, "empty": 0, "empty_strided": 0, "full": None, "scalar_tensor": None}
+UNINITIALISED = {"empty", "empty_strided", "empty_like", "new_empty", "new_empty_strided"}
 
 
 class Traits(NamedTuple):

@@ -45,8 +45,8 @@ def replay(
     return list(map(value_of, graph.outputs))
 
 
-def pruned(graph: Graph, kept_checks: frozenset[str] = frozenset()) -> Graph:
-    """Without what no output depends on. Random draws stay, since they move the generator."""
+def pruned(graph: Graph, kept_checks: frozenset[str] = frozenset(), draws: bool = True) -> Graph:
+    """Without what no output depends on, but for any `draws`, which move the generator."""
 
     def storages(value: Any) -> set[int]:
         return {each.storage for each in operands_in(value) if hasattr(each, "storage")}
@@ -57,11 +57,19 @@ def pruned(graph: Graph, kept_checks: frozenset[str] = frozenset()) -> Graph:
         if traits.name in CHECKS:
             wanted = traits.name in kept_checks
         else:
-            wanted = traits.is_random or not needed.isdisjoint(storages(instruction.results))
+            wanted = draws and traits.is_random
+            wanted = wanted or not needed.isdisjoint(storages(instruction.results))
         if wanted:
             kept.append(instruction)
             needed |= storages((instruction.args, instruction.kwargs))
     return Graph(graph.arguments, tuple(reversed(kept)), graph.outputs)
+
+
+def without_idle_draws(recording: Recording) -> Recording:
+    graph = pruned(recording.graph, frozenset(CHECKS), draws=False)
+    kept = set(map(id, graph.instructions))
+    pairs = zip(recording.graph.instructions, recording.lines, strict=True)
+    return recording._replace(graph=graph, lines=[line for each, line in pairs if id(each) in kept])
 
 
 def replay_for_each(

@@ -4,6 +4,7 @@ Tensors are followed by their storage, so views and writes in place need no spec
 """
 
 import functools
+import math
 import os
 import sys
 import sysconfig
@@ -14,8 +15,17 @@ from typing import Any
 
 import torch
 
-from tem_torch.backends.capture.graph import Input, Instruction, Number, Strided, Variable
-from tem_torch.backends.capture.operations import FILLS, Traits
+from tem_torch._util.internals import is_all_zeros
+from tem_torch.backends.capture.graph import (
+    Input,
+    Instruction,
+    NotCompilable,
+    Number,
+    Strided,
+    Variable,
+)
+from tem_torch.backends.capture.operations import FILLS, UNINITIALISED, Traits
+from tem_torch.layout import has_values
 
 aten = torch.ops.aten
 _OURS = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
@@ -55,6 +65,14 @@ class Tape:
 
     def varies(self, tensor: torch.Tensor) -> bool:
         return self._storage(tensor).number is not None
+
+    def varying_storages(self) -> set[torch.UntypedStorage]:
+        """Those that are still in use."""
+        return {key for key, each in self._storages.items() if each.number is not None}
+
+    def is_made_here(self, tensor: torch.Tensor) -> bool:
+        """Whether the call made it, in memory that only torch can write to."""
+        return self._storage(tensor).writable and tensor.untyped_storage().resizable()
 
     def note_export(self, tensor: torch.Tensor) -> None:
         """Python now holds its values, and through NumPy may change them."""
@@ -107,6 +125,8 @@ class Tape:
                 continue
             # `from_numpy` gives a tensor that shares its memory, which cannot be resized.
             storage.writable = each.untyped_storage().resizable()
+            if traits.name in UNINITIALISED:  # Or no two recordings would be the same.
+                each.zero_()
             if traits.name in FILLS:
                 storage.fill = args[-1] if FILLS[traits.name] is None else FILLS[traits.name]
 
@@ -115,6 +135,8 @@ class Tape:
             return self.operand(value)
         if isinstance(value, list | tuple):
             return tuple([self._encoded(each, lifted) for each in value])
+        if isinstance(value, float) and math.isnan(value):
+            value = math.nan  # One object, so that equal recordings compare equal.
         if lifted and isinstance(value, float):
             self.numbers.append(value)
             return Number(len(self.numbers) - 1)
@@ -129,6 +151,8 @@ class Tape:
             base = next(iter(storage.views.values()))
             self._append(aten.as_strided.default, (base, *view[:3]), (), [variable])
             return variable
+        if is_all_zeros(tensor):
+            storage.fill = 0
         if storage.fill is not None:
             blank = torch.empty(view.shape, dtype=view.dtype, device="meta")
             storage.views[view] = variable = self._fresh(blank)
@@ -140,6 +164,8 @@ class Tape:
                 [variable],
             )
             return variable
+        if tensor.numel() and has_values(tensor) and not tensor.untyped_storage().nbytes():
+            raise NotCompilable("the function uses a tensor whose storage has been freed")
         storage.views[view] = given = Input(len(self.inputs), view._replace(offset=0))
         self.inputs.append(tensor)
         return given

@@ -1,0 +1,84 @@
+"""Compares a recording with the function again, at the points that the chains have reached."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+
+from tem_torch._util.generators import borrowed_generators
+from tem_torch.backends.capture.comparison import are_close, are_one_function
+from tem_torch.backends.capture.graph import Recording
+from tem_torch.backends.capture.record import Refusal, copies_of, record
+from tem_torch.backends.capture.replay import replay
+from tem_torch.drift import UNDEFINED
+
+# Of a run's time. A check may take longer than the last one did, and one more comes at the end.
+_SHARE = 0.01
+
+
+class Budget:
+    """Says when the time since the last check has paid for another. No draw depends on that."""
+
+    def __init__(self, seconds: float) -> None:
+        self._next = time.perf_counter() + seconds / _SHARE
+
+    @contextlib.contextmanager
+    def spent(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        end = time.perf_counter()
+        self._next = end + (end - start) / _SHARE
+
+    def allows_a_check(self) -> bool:
+        return time.perf_counter() >= self._next
+
+
+@dataclass(eq=False)
+class Backstop:
+    """`recording` is of `function`, at a batch and then the `more` arguments.
+
+    It is `reused` if it also serves other calls, which then share the check at the end. `agrees`
+    says whether the compiled code gives these results at the first rows of a batch. It is `refuted`
+    once a check has failed.
+    """
+
+    function: Callable[..., Sequence[torch.Tensor]]
+    recording: Recording
+    budget: Budget
+    more: Sequence[torch.Tensor] = ()
+    reused: bool = False
+    agrees: Callable[[torch.Tensor, Sequence[torch.Tensor]], bool] | None = None
+    has_looked: bool = False
+    refuted: bool = False
+
+    def mismatch(self, x: torch.Tensor) -> str | None:
+        """How the function differs at `x`, if it does."""
+        self.has_looked, reason = True, self._mismatch(x)
+        self.refuted |= reason is not None
+        return reason
+
+    def _mismatch(self, x: torch.Tensor) -> str | None:
+        old = self.recording
+        arguments = [x[: old.graph.arguments[0].view.shape[0]], *self.more]
+        try:
+            new = record(self.function, arguments)
+            results, is_same = new.results, are_one_function(old, new)
+        except Refusal as refusal:
+            if refusal.results is None:
+                return None
+            results, is_same = refusal.results, False
+        except (*UNDEFINED, IndexError):  # The next step raises it, if there is one.
+            return None
+        if not is_same:  # Other operations may still give the same values.
+            try:
+                with borrowed_generators(), torch.no_grad():
+                    expected = replay(old.graph, copies_of(arguments), old.inputs, old.numbers)
+            except (*UNDEFINED, IndexError):
+                expected = []
+            if len(results) != len(expected) or not are_close(results, expected):
+                return "no longer gives what it gave when it was recorded"
+        if self.agrees and not self.agrees(x, results):
+            return "gives other values than its compiled code does"
+        return None

@@ -1,0 +1,203 @@
+"""Decides whether one recorded call can stand for all later ones, from what ran in a few calls.
+
+Calls that agree prove nothing, since a function may count to 3000 before it changes. So a call
+must also leave the state that it used as it was. Nothing is undone: if the function is not pure,
+these calls stand for the first ones of the eager run.
+"""
+
+import functools
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+from tem_torch.backends.capture import tracing
+from tem_torch.backends.capture.comparison import are_close, are_equal, are_one_function
+from tem_torch.backends.capture.fingerprint import Fingerprint
+from tem_torch.backends.capture.graph import Input, NotCompilable, Recording, Strided, Variable
+from tem_torch.backends.capture.operations import traits_of
+from tem_torch.backends.capture.record import Recorder, Refusal, copies_of
+from tem_torch.backends.capture.replay import replay
+
+BatchFunction = Callable[..., Sequence[torch.Tensor]]
+# Gives the results of a call that has been made already, or None if it cannot at these arguments.
+StandIn = Callable[..., Sequence[torch.Tensor] | None]
+
+# The first may fill a cache, and the second find out what is used once that is full.
+_MOST_CALLS = 3
+_LARGEST_COPIED_INPUT = 2**14
+
+
+class Impure(NotCompilable):
+    """The eager run takes the `stand_ins`, in order, in place of its first calls."""
+
+    def __init__(self, reason: str, stand_ins: list[StandIn]) -> None:
+        super().__init__(reason)
+        self.stand_ins = stand_ins
+
+
+class Verdict(NamedTuple):
+    """Of a pure function. `as_read` is its `recording`, with the inputs as the call found them."""
+
+    recording: Recording
+    as_read: Recording
+    trace: tracing.Trace
+    fingerprint: Fingerprint
+    seconds: float
+
+
+class _Witness(Recorder):
+    """It keeps the inputs as they are `read`, since the function may go on to change them."""
+
+    def __init__(self, earlier: "_Witness | None") -> None:
+        super().__init__()
+        self.read: dict[int, torch.Tensor] = {}
+        self._leftovers = earlier.varying_storages() if earlier else set()
+
+    def __torch_dispatch__(
+        self, operation: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        # Any other operation may be written in Python, by the user.
+        is_torchs = getattr(operation, "namespace", None) == "aten"
+        tracing.pause(is_torchs)
+        try:
+            return super().__torch_dispatch__(operation, types, args, kwargs)
+        finally:
+            tracing.pause(False)
+
+    def varies(self, tensor: torch.Tensor) -> bool:
+        if self._leftovers and tensor.untyped_storage() in self._leftovers:
+            self.refuse("the function", "uses a value that its last call computed from x")
+        return super().varies(tensor)
+
+    def operand(self, tensor: torch.Tensor) -> Variable | Input:
+        operand = super().operand(tensor)
+        if isinstance(operand, Input) and operand.slot not in self.read:
+            is_small = tensor.numel() <= _LARGEST_COPIED_INPUT and tensor.is_cpu
+            if not self.is_made_here(tensor):
+                self.read[operand.slot] = _copy_of(tensor) if is_small else tensor.detach()
+        return operand
+
+
+def _copy_of(tensor: torch.Tensor) -> torch.Tensor:
+    copy = tensor.detach().clone()
+    return copy if copy.stride() == tensor.stride() else tensor.detach()
+
+
+@dataclass
+class _Call:
+    witness: _Witness
+    recording: Recording
+    as_read: Recording
+    trace: tracing.Trace
+    seconds: float
+
+
+def judge(
+    function: BatchFunction,
+    arguments: Sequence[torch.Tensor],
+    reach: Sequence[Any],
+    earlier: Verdict | None = None,
+    may_keep_values: bool = False,
+) -> Verdict:
+    """`function` calls nothing of the user's but what is within `reach`.
+
+    One call is enough if it does what an `earlier` one did. Unless the function `may_keep_values`
+    that it computed from its arguments, other code is taken to be waiting for them.
+    """
+    calls: list[_Call] = []
+    stand_ins: list[StandIn] = []
+
+    def refusal(reason: str) -> Impure:
+        return Impure(f"the function {reason}", stand_ins)
+
+    def fingerprint_of(trace: tracing.Trace) -> Fingerprint:
+        try:
+            return Fingerprint(reach, trace)
+        except Exception as error:
+            raise refusal(f"uses an object that cannot be looked into ({error})") from error
+
+    trace = earlier and earlier.trace
+    before = trace and fingerprint_of(trace)
+    while True:
+        try:
+            call = _observed(function, arguments, calls[-1].witness if calls else None)
+        except Refusal as error:
+            stand_ins.append(functools.partial(_at_the_same_point, arguments, error.results))
+            raise Impure(str(error), stand_ins) from None
+        stand_ins.append(functools.partial(_replayed, arguments, call.as_read))
+        if not call.trace.library:
+            raise refusal("could not be watched, since a debugger took over")
+        if before and trace:
+            change = before.change()
+            last = calls[-1].as_read if calls else None
+            repeats = are_one_function(last, call.as_read) if last else _fits(earlier, call)
+            if repeats and trace.covers(call.trace) and not (change or before.doubt):
+                if calls[1:] and not _began_alike(calls[0].as_read, call.as_read):
+                    raise refusal("gave another value at its first call than at later ones")
+                return Verdict(call.recording, call.as_read, trace, before, call.seconds)
+            is_steady = trace.covers(call.trace) and call.trace.covers(trace)
+            is_last = len(calls) == _MOST_CALLS - 1
+            if calls and (reason := (is_steady and before.doubt) or change):
+                raise refusal(reason)
+            if is_last:
+                raise refusal("does not do the same at each call")
+        calls.append(call)
+        trace, before = call.trace, fingerprint_of(call.trace)
+        if not may_keep_values and (name := _kept_value(before, call.witness)):
+            stand_ins[-1] = functools.partial(_at_the_same_point, arguments, call.recording.results)
+            raise refusal(f"keeps a value that depends on x in `{name}`")
+
+
+def _observed(
+    function: BatchFunction, arguments: Sequence[torch.Tensor], earlier: _Witness | None
+) -> _Call:
+    witness, start = _Witness(earlier), time.perf_counter()
+    # A device's backward pass would run on a thread of its own, out of sight.
+    with torch.autograd.set_multithreading_enabled(False):
+        recording, trace = tracing.traced(lambda: witness.record(function, copies_of(arguments)))
+    inputs = [witness.read.get(*each) for each in enumerate(recording.inputs)]
+    as_read = recording._replace(inputs=inputs)
+    return _Call(witness, recording, as_read, trace, time.perf_counter() - start)
+
+
+def _fits(earlier: Verdict | None, call: _Call) -> bool:
+    """Weights and data may have changed since."""
+    return earlier is not None and earlier.recording.graph == call.recording.graph
+
+
+def _began_alike(first: Recording, later: Recording) -> bool:
+    return are_close(first.results, later.results)
+
+
+def _kept_value(fingerprint: Fingerprint, witness: _Witness) -> str | None:
+    varying = witness.varying_storages()
+    for name, tensor in fingerprint.tensors:
+        if tensor.layout == torch.strided and tensor.untyped_storage() in varying:
+            return name
+    return None
+
+
+def is_random(recording: Recording) -> bool:
+    return any(traits_of(each.operation).is_random for each in recording.graph.instructions)
+
+
+def _at_the_same_point(
+    point: Sequence[torch.Tensor], results: Sequence[torch.Tensor] | None, *given: torch.Tensor
+) -> Sequence[torch.Tensor] | None:
+    return results if all(map(are_equal, point, given)) else None
+
+
+def _replayed(
+    point: Sequence[torch.Tensor], recording: Recording, *given: torch.Tensor
+) -> Sequence[torch.Tensor] | None:
+    """Torch's generator was only borrowed, so a random function has yet to move it."""
+    if not is_random(recording) and all(map(are_equal, point, given)):
+        return recording.results
+    copies = copies_of(given)
+    if [*map(Strided.of, copies)] != [each.view for each in recording.graph.arguments]:
+        return None
+    with torch.no_grad():
+        return replay(recording.graph, copies, recording.inputs, recording.numbers)
