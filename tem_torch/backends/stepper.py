@@ -57,7 +57,7 @@ class Stepper(Protocol):
 def with_drift(bound: BoundKernel, drift_fn: DriftFn) -> BoundKernel:
     other = copy.copy(bound)
     other.drift_fn = drift_fn
-    other.context = bound.context._replace(force=bound.scheme.evaluator(drift_fn))
+    other.context = bound.context._replace(drift_fn=bound.scheme.evaluator(drift_fn))
     return other
 
 

@@ -247,9 +247,14 @@ def _quietly() -> Iterator[None]:
 
 
 def _with_pythons_warnings(call: Callable[[], Recording]) -> Recording:
-    """`torch.ops` prints its warnings itself, except below a method that gathers them for Python."""
+    """`torch.ops` prints its warnings, unless it runs below a method that hands them to Python."""
     results: list[Recording] = []
-    torch.empty(1, device="cpu").apply_(lambda zero: results.append(call()) or zero)  # type: ignore[func-returns-value]
+
+    def element(value: float) -> float:
+        results.append(call())
+        return value
+
+    torch.zeros(1, device="cpu").apply_(element)
     return results[0]
 
 

@@ -13,7 +13,9 @@ from tem_torch._util.devices import is_device_failure
 from tem_torch.backends.capture.backstop import Backstop, Budget
 from tem_torch.backends.capture.graph import NotCompilable, Recording
 from tem_torch.backends.capture.judge import BatchFunction, Impure, Verdict, judge
-from tem_torch.drift import DriftFn
+from tem_torch.backends.capture.record import copies_of
+from tem_torch.backends.capture.replay import replay
+from tem_torch.drift import UNDEFINED, DriftFn
 from tem_torch.layout import tensors_of
 from tem_torch.scheme.observer import Observer
 
@@ -41,6 +43,19 @@ class Captured:
     checked: bool = False
     time: torch.Tensor | None = None
     backstop: Backstop | None = None
+
+    def replayed(self, x: torch.Tensor) -> list[torch.Tensor] | None:
+        """The recording's results at the first rows of `x`, or None where it is not defined.
+
+        Unlike `evaluate`, this may be used at points that no chain has visited.
+        """
+        graph, inputs, numbers, *_ = self.recording
+        arguments = [x[:1] if self.of_one_chain else x, *[self.time] * (self.time is not None)]
+        try:
+            with torch.no_grad():
+                return replay(graph, copies_of(arguments), inputs, numbers)
+        except (*UNDEFINED, IndexError):
+            return None
 
 
 class RecordsItself(abc.ABC):

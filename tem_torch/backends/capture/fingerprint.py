@@ -58,7 +58,7 @@ class Fingerprint:
         used = [ran.names() for ran in trace.user.values()]
         self._names = set[str]().union(*(each.attributes for each in used))
         self._cells = set[str]().union(*(each.cells for each in used))
-        self._library_names = self._names.union(*(code.co_names for code in trace.library.values()))
+        self._library_names = self._names.union(*map(_names_in, trace.library.values()))
         self._follows_all = not self._names.isdisjoint(_REFLECTIVE_NAMES)
         self._walk()
         if self._reflects and not self._follows_all:
@@ -240,13 +240,14 @@ class Fingerprint:
             return None if self._names.isdisjoint(_FILE_ACCESS) else self._suspect(name)
         form, names = contents.form_of(kind), self._names_for(kind)
         self._queue.append((name, kind))
+        if form.has_attributes:  # First, since asking for them may give the object its dict.
+            self._read_attributes(name, value, self._wanted(vars(value), names))
         if issubclass(kind, torch.Tensor):
             self.tensors.append((name, value))
             self._read([name], contents.tensor_place, value)
             self._count(name, contents.tensor_writes, value)
             if "grad" in self._names and value.is_leaf:
                 self._read([name], lambda tensor: [tensor.grad], value)
-            names = self._names
         elif form.elements:
             self._read([name], form.elements, value)
         elif form.compiled:
@@ -255,8 +256,6 @@ class Fingerprint:
                 self._unread.add(id(value))
         if slots := self._wanted(form.slots, names):
             self._read(slots, contents.members([form.slots[key] for key in slots]), value)
-        if form.has_attributes:
-            self._read_attributes(name, value, self._wanted(vars(value), names))
 
     def _has_run(self, method: Any) -> bool:
         function = getattr(method, "__func__", method)
@@ -297,6 +296,10 @@ class Fingerprint:
 def _has_library_base(kind: type) -> bool:
     modules = {each.__module__ for each in kind.__mro__} - {"builtins", "abc", "typing"}
     return any(origin_of(each) is Origin.LIBRARY for each in modules)
+
+
+def _names_in(code: types.CodeType) -> list[str]:
+    return [*code.co_names, *(each for each in code.co_consts if type(each) is str)]
 
 
 def _code_and_defaults(function: types.FunctionType) -> list[Any]:

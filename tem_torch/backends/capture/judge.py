@@ -76,9 +76,15 @@ class _Witness(Recorder):
         operand = super().operand(tensor)
         if isinstance(operand, Input) and operand.slot not in self.read:
             is_small = tensor.numel() <= _LARGEST_COPIED_INPUT and tensor.is_cpu
-            if not self.is_made_here(tensor):
-                self.read[operand.slot] = _copy_of(tensor) if is_small else tensor.detach()
+            self.read[operand.slot] = _copy_of(tensor) if is_small else tensor.detach()
         return operand
+
+    def _prepare_write(self, tensor: torch.Tensor, varying: bool) -> None:
+        before = list(self.inputs)
+        super()._prepare_write(tensor, varying)
+        self.read |= {
+            i: self.inputs[i] for i, old in enumerate(before) if self.inputs[i] is not old
+        }
 
 
 def _copy_of(tensor: torch.Tensor) -> torch.Tensor:
@@ -140,7 +146,7 @@ def judge(
                 return Verdict(call.recording, call.as_read, trace, before, call.seconds)
             is_steady = trace.covers(call.trace) and call.trace.covers(trace)
             is_last = len(calls) == _MOST_CALLS - 1
-            if calls and (reason := (is_steady and before.doubt) or change):
+            if calls and (reason := change or (is_steady and before.doubt)):
                 raise refusal(reason)
             if is_last:
                 raise refusal("does not do the same at each call")
@@ -158,7 +164,7 @@ def _observed(
     # A device's backward pass would run on a thread of its own, out of sight.
     with torch.autograd.set_multithreading_enabled(False):
         recording, trace = tracing.traced(lambda: witness.record(function, copies_of(arguments)))
-    inputs = [witness.read.get(*each) for each in enumerate(recording.inputs)]
+    inputs = [witness.read[slot] for slot in range(len(recording.inputs))]
     as_read = recording._replace(inputs=inputs)
     return _Call(witness, recording, as_read, trace, time.perf_counter() - start)
 

@@ -70,10 +70,6 @@ class Tape:
         """Those that are still in use."""
         return {key for key, each in self._storages.items() if each.number is not None}
 
-    def is_made_here(self, tensor: torch.Tensor) -> bool:
-        """Whether the call made it, in memory that only torch can write to."""
-        return self._storage(tensor).writable and tensor.untyped_storage().resizable()
-
     def note_export(self, tensor: torch.Tensor) -> None:
         """Python now holds its values, and through NumPy may change them."""
         self.live, self._storage(tensor).fill = False, None
