@@ -134,7 +134,6 @@ class Posterior(RecordsItself):
 
         self._backstop.reused = self._captured is not None
         if self._captured is None or self._captured.x.shape != x.shape:
-            self._backstop.agrees = None
             self._captured = Captured(
                 self._recording, x, evaluate(x), evaluate, True, True, backstop=self._backstop
             )

@@ -220,6 +220,7 @@ class PersistentChains(nn.Module):
             _Progress.decode(encoded)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
+    @untraced
     def _starts(self, count: int, seed: int) -> torch.Tensor:
         with seeded_generators(seed), plain_torch():
             return self.init.sample(torch.Size([count])).clone(

@@ -50,7 +50,8 @@ class Captured:
         Unlike `evaluate`, this may be used at points that no chain has visited.
         """
         graph, inputs, numbers, *_ = self.recording
-        arguments = [x[:1] if self.of_one_chain else x, *[self.time] * (self.time is not None)]
+        time = [] if self.time is None else [self.time]
+        arguments = [x[:1] if self.of_one_chain else x, *time]
         try:
             with torch.no_grad():
                 return replay(graph, copies_of(arguments), inputs, numbers)

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,9 @@ from tem_torch.drift import UNDEFINED
 
 # Of a run's time. A check may take longer than the last one did, and one more comes at the end.
 _SHARE = 0.01
+
+# Says whether compiled code gives these results at the first rows of a batch.
+Comparison = Callable[[torch.Tensor, Sequence[torch.Tensor]], bool]
 
 
 class Budget:
@@ -39,9 +43,8 @@ class Budget:
 class Backstop:
     """`recording` is of `function`, at a batch and then the `more` arguments.
 
-    It is `reused` if it also serves other calls, which then share the check at the end. `agrees`
-    says whether the compiled code gives these results at the first rows of a batch. It is `refuted`
-    once a check has failed.
+    It is `reused` if it also serves other calls, so that no one of them is owed a check at its end.
+    It is `refuted` once a check has failed.
     """
 
     function: Callable[..., Sequence[torch.Tensor]]
@@ -49,9 +52,13 @@ class Backstop:
     budget: Budget
     more: Sequence[torch.Tensor] = ()
     reused: bool = False
-    agrees: Callable[[torch.Tensor, Sequence[torch.Tensor]], bool] | None = None
     has_looked: bool = False
     refuted: bool = False
+    _comparison: Callable[[], Comparison | None] = lambda: None
+
+    def compare_by(self, method: Comparison) -> None:
+        """For as long as the compiled code that it belongs to is in use."""
+        self._comparison = weakref.WeakMethod(method)
 
     def mismatch(self, x: torch.Tensor) -> str | None:
         """How the function differs at `x`, if it does."""
@@ -79,6 +86,6 @@ class Backstop:
                 expected = []
             if len(results) != len(expected) or not are_close(results, expected):
                 return "no longer gives what it gave when it was recorded"
-        if self.agrees and not self.agrees(x, results):
+        if (agrees := self._comparison()) and not agrees(x, results):
             return "gives other values than its compiled code does"
         return None

@@ -54,7 +54,7 @@ class Fingerprint:
     """
 
     def __init__(self, roots: Sequence[Any], trace: Trace) -> None:
-        self._roots, self._trace = roots, trace
+        self._roots, self.trace = roots, trace
         used = [ran.names() for ran in trace.user.values()]
         self._names = set[str]().union(*(each.attributes for each in used))
         self._cells = set[str]().union(*(each.cells for each in used))
@@ -77,7 +77,7 @@ class Fingerprint:
                 return f"changes `{part.names[0]}`" if is_tensor else "draws random numbers"
         if self.holds_the_same():
             return None
-        name = self._first_difference(Fingerprint(self._roots, self._trace))
+        name = self._first_difference(Fingerprint(self._roots, self.trace))
         return name and f"changes `{name}` from call to call"
 
     def _first_difference(self, now: "Fingerprint") -> str | None:
@@ -114,7 +114,7 @@ class Fingerprint:
         self._reflects = False
         self._queue = [("the function", each) for each in self._roots]
         self._queue += [("random", each) for each in contents.global_generators()]
-        for ran in self._trace.user.values():
+        for ran in self.trace.user.values():
             self._visit_code(ran)
         while self._queue:
             name, value = self._queue.pop()
@@ -146,7 +146,7 @@ class Fingerprint:
 
     def _require_all_code_reached(self) -> None:
         """A global hook, say, has a closure or a `self` that no name leads to."""
-        ran = self._trace.user
+        ran = self.trace.user
         nested = {id(each) for parent in ran.values() for each in parent.code.co_consts}
         for key, each in ran.items():
             code = each.code
@@ -185,11 +185,11 @@ class Fingerprint:
         code, module = function.__code__, function.__globals__.get("__name__")
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         self._read_attributes(name, function, self._wanted(vars(function), self._names))
-        if id(code) in self._trace.user:
+        if id(code) in self.trace.user:
             self._reached_code.add(id(code))
             self._read([name], _code_and_defaults, function)
             self._queue += [(key, cell) for key, cell in cells.items() if key in self._cells]
-        elif id(code) not in self._trace.library:
+        elif id(code) not in self.trace.library:
             return
         elif origin_of(module) is Origin.CHANGING:
             self._suspect(name)
@@ -233,8 +233,8 @@ class Fingerprint:
             self._queue += [(name, each) for each in (type(kind), *kind.__bases__)]
 
     def _visit_instance(self, name: str, value: Any) -> None:
-        kind = type(value)
-        if hasattr(kind, "__next__"):
+        kind: Any = type(value)
+        if hasattr(kind, "__next__") or _is_script_that_assigns(value):
             return self._suspect(name)
         if issubclass(kind, pathlib.PurePath):
             return None if self._names.isdisjoint(_FILE_ACCESS) else self._suspect(name)
@@ -259,7 +259,7 @@ class Fingerprint:
 
     def _has_run(self, method: Any) -> bool:
         function = getattr(method, "__func__", method)
-        return id(getattr(function, "__code__", None)) in self._trace.user
+        return id(getattr(function, "__code__", None)) in self.trace.user
 
     def _names_for(self, kind: type) -> set[str]:
         """A library's code reads the attributes of its own classes, and of their subclasses."""
@@ -296,6 +296,12 @@ class Fingerprint:
 def _has_library_base(kind: type) -> bool:
     modules = {each.__module__ for each in kind.__mro__} - {"builtins", "abc", "typing"}
     return any(origin_of(each) is Origin.LIBRARY for each in modules)
+
+
+def _is_script_that_assigns(value: Any) -> bool:
+    """TorchScript keeps a module's attributes in C++."""
+    is_script = type(value) is getattr(torch, "ScriptMethod", None)
+    return is_script and "prim::SetAttr" in str(value.inlined_graph)
 
 
 def _names_in(code: types.CodeType) -> list[str]:

@@ -43,7 +43,6 @@ class Verdict(NamedTuple):
 
     recording: Recording
     as_read: Recording
-    trace: tracing.Trace
     fingerprint: Fingerprint
     seconds: float
 
@@ -113,48 +112,52 @@ def judge(
     One call is enough if it does what an `earlier` one did. Unless the function `may_keep_values`
     that it computed from its arguments, other code is taken to be waiting for them.
     """
-    calls: list[_Call] = []
     stand_ins: list[StandIn] = []
+    try:
+        return _verdict(function, arguments, reach, earlier, may_keep_values, stand_ins)
+    except Refusal as refusal:
+        stand_ins.append(functools.partial(_at_the_same_point, arguments, refusal.results))
+        raise Impure(str(refusal), stand_ins) from None
+    except NotCompilable as error:
+        raise Impure(f"the function {error}", stand_ins) from None
 
-    def refusal(reason: str) -> Impure:
-        return Impure(f"the function {reason}", stand_ins)
 
-    def fingerprint_of(trace: tracing.Trace) -> Fingerprint:
-        try:
-            return Fingerprint(reach, trace)
-        except Exception as error:
-            raise refusal(f"uses an object that cannot be looked into ({error})") from error
-
-    trace = earlier and earlier.trace
-    before = trace and fingerprint_of(trace)
-    while True:
-        try:
-            call = _observed(function, arguments, calls[-1].witness if calls else None)
-        except Refusal as error:
-            stand_ins.append(functools.partial(_at_the_same_point, arguments, error.results))
-            raise Impure(str(error), stand_ins) from None
+def _verdict(
+    function: BatchFunction,
+    arguments: Sequence[torch.Tensor],
+    reach: Sequence[Any],
+    earlier: Verdict | None,
+    may_keep_values: bool,
+    stand_ins: list[StandIn],
+) -> Verdict:
+    calls: list[_Call] = []
+    before = _fingerprint(reach, earlier.fingerprint.trace) if earlier else None
+    while len(calls) < _MOST_CALLS:
+        call = _observed(function, arguments, calls[-1].witness if calls else None)
         stand_ins.append(functools.partial(_replayed, arguments, call.as_read))
         if not call.trace.library:
-            raise refusal("could not be watched, since a debugger took over")
-        if before and trace:
-            change = before.change()
-            last = calls[-1].as_read if calls else None
-            repeats = are_one_function(last, call.as_read) if last else _fits(earlier, call)
-            if repeats and trace.covers(call.trace) and not (change or before.doubt):
-                if calls[1:] and not _began_alike(calls[0].as_read, call.as_read):
-                    raise refusal("gave another value at its first call than at later ones")
-                return Verdict(call.recording, call.as_read, trace, before, call.seconds)
-            is_steady = trace.covers(call.trace) and call.trace.covers(trace)
-            is_last = len(calls) == _MOST_CALLS - 1
+            raise NotCompilable("could not be watched, since a debugger took over")
+        if before:
+            change, is_covered = before.change(), before.trace.covers(call.trace)
+            if is_covered and not (change or before.doubt) and _repeats(call, calls, earlier):
+                return Verdict(call.recording, call.as_read, before, call.seconds)
+            # A doubt may be about code that only filled a cache.
+            is_steady = is_covered and call.trace.covers(before.trace)
             if calls and (reason := change or (is_steady and before.doubt)):
-                raise refusal(reason)
-            if is_last:
-                raise refusal("does not do the same at each call")
+                raise NotCompilable(reason)
         calls.append(call)
-        trace, before = call.trace, fingerprint_of(call.trace)
+        before = _fingerprint(reach, call.trace)
         if not may_keep_values and (name := _kept_value(before, call.witness)):
             stand_ins[-1] = functools.partial(_at_the_same_point, arguments, call.recording.results)
-            raise refusal(f"keeps a value that depends on x in `{name}`")
+            raise NotCompilable(f"keeps a value that depends on x in `{name}`")
+    raise NotCompilable("does not do the same at each call")
+
+
+def _fingerprint(reach: Sequence[Any], trace: tracing.Trace) -> Fingerprint:
+    try:
+        return Fingerprint(reach, trace)
+    except Exception as error:
+        raise NotCompilable(f"uses an object that cannot be looked into ({error})") from error
 
 
 def _observed(
@@ -169,13 +172,12 @@ def _observed(
     return _Call(witness, recording, as_read, trace, time.perf_counter() - start)
 
 
-def _fits(earlier: Verdict | None, call: _Call) -> bool:
-    """Weights and data may have changed since."""
-    return earlier is not None and earlier.recording.graph == call.recording.graph
-
-
-def _began_alike(first: Recording, later: Recording) -> bool:
-    return are_close(first.results, later.results)
+def _repeats(call: _Call, calls: list[_Call], earlier: Verdict | None) -> bool:
+    if not calls:  # Weights and data may have changed since the earlier verdict.
+        return earlier is not None and earlier.recording.graph == call.recording.graph
+    return are_one_function(calls[-1].as_read, call.as_read) and (
+        len(calls) == 1 or are_close(calls[0].recording.results, call.recording.results)
+    )
 
 
 def _kept_value(fingerprint: Fingerprint, witness: _Witness) -> str | None:

@@ -11,6 +11,7 @@ _HELPERS = {
     *("collections", "contextlib", "dataclasses", "numbers", "fractions", "decimal", "copy", "re"),
     *("string", "types", "warnings", "logging", "argparse", "inspect", "weakref", "weakrefset"),
     *("thread", "bisect", "heapq", "statistics", "typing_extensions", "__future__", "pathlib"),
+    "pybind11_builtins",
 }
 _CHANGING = ("numpy.random", "torch.utils.data.dataloader", "torch.utils.data.sampler")
 

@@ -161,7 +161,7 @@ class Tape:
             )
             return variable
         if tensor.numel() and has_values(tensor) and not tensor.untyped_storage().nbytes():
-            raise NotCompilable("the function uses a tensor whose storage has been freed")
+            raise NotCompilable("uses a tensor whose storage has been freed")
         storage.views[view] = given = Input(len(self.inputs), view._replace(offset=0))
         self.inputs.append(tensor)
         return given

@@ -163,8 +163,9 @@ if sys.version_info >= (3, 12):
                 _monitoring.register_callback(tool, event, None)
             _monitoring.free_tool_id(_tool.pop())
 
-    def _installed() -> contextlib.AbstractContextManager[None]:
-        return in_turn(_monitoring, _monitored)
+    def _watched(call: Callable[[], T]) -> T:
+        with in_turn(_monitoring, _monitored):
+            return call()
 
     def pause(paused: bool) -> None:
         """Leave out, or take in again, what this thread runs."""
@@ -190,12 +191,12 @@ else:
 
         return on_event
 
-    @contextlib.contextmanager
-    def _installed() -> Iterator[None]:
+    def _watched(call: Callable[[], T]) -> T:
+        """In one frame, so that another tracer sees each return whose call it saw."""
         before = sys.gettrace()
         sys.settrace(_on_call)
         try:
-            yield
+            return call()
         finally:
             if sys.gettrace() is _on_call:
                 sys.settrace(before)
@@ -226,15 +227,11 @@ def _uncollected() -> Iterator[None]:
 def traced(call: Callable[[], T]) -> tuple[T, Trace]:
     """The result of `call`, and what ran. The trace is empty if Python would not tell."""
     outer, tracer = _current.tracer, _Tracer()
-
-    def run() -> T:
-        with in_turn(gc, _uncollected), _installed():
-            return call()
-
     _current.tracer = tracer
     try:
-        # At a debugger's prompt, Python reports nothing but through this.
-        return sys.call_tracing(run, ()), tracer.trace
+        with in_turn(gc, _uncollected):
+            # At a debugger's prompt, Python reports nothing but through this.
+            return sys.call_tracing(_watched, (call,)), tracer.trace
     finally:
         _current.tracer = outer
         if outer:
