@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from tem_torch._util.checks import HALF_DTYPES
-from tem_torch._util.forks import is_forked
+from tem_torch._util.forks import has_lost_threads
 from tem_torch._util.internals import hidden_from_dynamo
 from tem_torch._util.norms import Override, norm_overrides
 from tem_torch._util.overlap import in_turn, is_changed
@@ -49,7 +49,7 @@ def plain_torch(device: torch.device | None = None) -> Iterator[None]:
             # With the cache on, weights cast here would reach the caller's loss without a graph.
             stack.enter_context(torch.autocast(kind, enabled=False, cache_enabled=False))
         stack.enter_context(torch.no_grad())
-        if not torch.compiler.is_compiling() and is_forked():
+        if not torch.compiler.is_compiling() and has_lost_threads():
             stack.enter_context(safe_after_fork())
         yield
 
@@ -135,7 +135,7 @@ def untraced(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 @contextlib.contextmanager
 def safe_after_fork() -> Iterator[None]:
     """Torch's threads do not survive a fork, so a child that waited for them would hang."""
-    if not is_forked() or torch.get_num_threads() == 1:
+    if not has_lost_threads() or torch.get_num_threads() == 1:
         yield
         return
     threads = torch.get_num_threads()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from tem_torch._util.forks import is_forked
+from tem_torch._util.forks import has_lost_threads
 
 
 @functools.cache
@@ -35,7 +35,7 @@ def run_on_threads(entry: Callable[[int], None], table: int, threads: int, owner
     process = os.getpid()
     if threads == 1:
         entry(table)
-    elif not is_forked() and _openmp():  # OpenMP's threads do not survive a fork.
+    elif not has_lost_threads() and _openmp():  # OpenMP's threads do not survive a fork.
         _openmp()(ctypes.cast(entry, ctypes.c_void_p), table, threads, 0)  # type: ignore[arg-type]
     else:
         pool = _helpers(process)

@@ -69,6 +69,7 @@ class Runner:
     ) -> None:
         self.bound, self.backend, self.raises = bound, backend, raises
         self.group, self.progress, self._onlooker = group, progress, onlooker
+        self._is_watching = watch is not None
         with group.together():
             self._own = own = group.own_part(bound)
             self._watch = watch or Watch(Observer("", None, own.layout, own.state.position))
@@ -162,7 +163,9 @@ class Runner:
         backstop = backend.captured.backstop if backend.compiler and backend.captured else None
         if backstop is None or step == self.step:
             return
-        is_owed = at_the_end and not backstop.reused and (self._draws or not backstop.has_looked)
+        # A runner that watches but has kept nothing is warming up, so its end is not the run's.
+        is_last = self._draws or not (self._is_watching or backstop.has_looked)
+        is_owed = at_the_end and is_last and not backstop.reused
         if not (is_owed or backstop.budget.allows_a_check()):
             return
         watched, observed = {"the function": backstop}, self._watch.observer.captured

@@ -6,10 +6,14 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyro.contrib.conjugate.infer import GammaPoissonPair, collapse_conjugate
 from pyro.infer.mcmc.util import initialize_model
+from pyro.infer.reparam import ProjectedNormalReparam
 from pyro.nn import PyroModule, PyroSample
 from pyro.ops.integrator import potential_grad
+from pyro.util import warn_if_inf, warn_if_nan
 
+import tem_torch as tt
 from tem_torch.backends.capture.record import record
 from tem_torch.backends.capture.replay import replay_for_each
 from tem_torch.pyro.model import ModelDensity
@@ -48,6 +52,36 @@ def hidden_markov():
         pyro.sample(f"y{time}", dist.Normal(state.float(), 1.0), obs=X[time, 0])
 
 
+def warns_of_nans():
+    log_weight = -(pyro.sample("x", dist.Normal(0.0, 1.0)) ** 4)
+    pyro.factor("weight", warn_if_inf(warn_if_nan(log_weight)))
+
+
+@collapse_conjugate
+def collapsed():
+    shape, pair = pyro.sample("shape", dist.Exponential(1.0)), GammaPoissonPair()
+    rate = pyro.sample("rate", pair.latent(shape, torch.tensor(2.0)))
+    with pyro.plate("counts", 3):
+        pyro.sample("y", pair.conditional(rate), obs=torch.tensor([0.0, 5.0, 2.0]))
+
+
+@pyro.poutine.reparam(config={"direction": ProjectedNormalReparam()})
+def on_a_sphere():
+    direction = pyro.sample("direction", dist.ProjectedNormal(X[0]))
+    pyro.sample("y", dist.Normal(direction, 1.0).to_event(1), obs=X[3])
+
+
+def summed_markov():
+    moves = pyro.sample("moves", dist.Dirichlet(torch.ones(3, 3)).to_event(1))
+    pyro.sample("y", dist.DiscreteHMM(X[0], moves.log(), dist.Normal(X[1], 1.0)), obs=X[:, 0])
+
+
+class KeepsItsSites:
+    def __call__(self):
+        self.mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(self.mean, 1.0), obs=X[0, 0])
+
+
 class Network(PyroModule):
     def __init__(self):
         super().__init__()
@@ -67,7 +101,10 @@ def _a_parameter_store_of_its_own():
 
 @pytest.mark.parametrize(
     "model",
-    [models.conjugate, correlated, written_in_place, branches_on_data, hidden_markov, Network()],
+    [
+        *(models.conjugate, correlated, written_in_place, branches_on_data, hidden_markov),
+        *(Network(), warns_of_nans, collapsed, on_a_sphere, summed_markov, KeepsItsSites()),
+    ],
 )
 def test_the_record_agrees_with_pyro_away_from_where_it_was_made(model, capfd):
     density = ModelDensity(model, (), None, None)
@@ -80,6 +117,36 @@ def test_the_record_agrees_with_pyro_away_from_where_it_was_made(model, capfd):
         expected = potential_grad(potential, point)
         torch.testing.assert_close((slope, energy), expected, rtol=1e-4, atol=1e-4)
     assert capfd.readouterr().err == ""
+
+
+def test_a_model_that_counts_its_calls_is_not_frozen():
+    calls = []
+
+    def model():
+        calls.append(0)
+        pyro.sample("x", dist.Normal(5.0 * (len(calls) > 150), 1.0))
+
+    with pytest.raises(RuntimeError, match="changed during the run"):
+        tt.sample_posterior(model, num_samples=200, warmup_steps=0, step_size=0.5, seed=0)
+
+
+def test_a_model_that_reads_what_its_last_call_left_is_not_traced():
+    last = {"x": torch.zeros(())}
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0 * last["x"], 1.0))
+        last["x"] = x.detach()
+
+    density = ModelDensity(model, (), None, None)
+    with Posterior(density.energy).traced(density.starts(3)) as how:
+        assert "its last call computed from x" in how
+
+
+@pytest.mark.parametrize("model", [warns_of_nans, collapsed, on_a_sphere])
+def test_such_a_model_runs_native(model):
+    brief = {"num_samples": 3, "num_chains": 2, "warmup_steps": 0, "step_size": 0.01, "seed": 0}
+    native, eager = (tt.sample_posterior(model, **brief, compile=c) for c in ("native", False))
+    torch.testing.assert_close(native.samples, eager.samples, rtol=1e-4, atol=1e-4)
 
 
 OPERATIONS = [

@@ -16,7 +16,7 @@ from tem_torch.backends.capture.replay import replay
 from tem_torch.drift import UNDEFINED
 
 # Of a run's time. A check may take longer than the last one did, and one more comes at the end.
-_SHARE = 0.01
+_SHARE = 0.005
 
 # Says whether compiled code gives these results at the first rows of a batch.
 Comparison = Callable[[torch.Tensor, Sequence[torch.Tensor]], bool]

@@ -108,7 +108,7 @@ def array_contents(array: Any) -> list[Any]:
 def tensor_place(tensor: torch.Tensor) -> list[Any]:
     """Where its values are, which an assignment to `.data` changes."""
     try:
-        return [tensor.data_ptr(), tensor.shape, *tensor.stride(), tensor.dtype]
+        return [hash((tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype))]
     except RuntimeError:  # It is sparse, or wraps another.
         return []
 
