@@ -11,10 +11,11 @@ from tem_torch._util.overlap import ignoring_warnings
 from tem_torch.backends.capture import Captured, RecordsItself
 from tem_torch.backends.capture.backstop import Backstop, Budget
 from tem_torch.backends.capture.graph import NotCompilable, Recording
-from tem_torch.backends.capture.judge import is_random, judge
+from tem_torch.backends.capture.judge import judge
 from tem_torch.backends.capture.record import record
 from tem_torch.backends.capture.replay import (
     RAISING_CHECKS,
+    is_random,
     pruned,
     replay,
     replay_for_each,
@@ -44,6 +45,7 @@ class Posterior(RecordsItself):
     _backstop: Backstop | None = None
     _captured: Captured | None = None
     _replayed: Recording | bool | None = None
+    _replayed_at: torch.Tensor | None = None
     _failure: str | None = None
 
     def __init__(
@@ -95,7 +97,7 @@ class Posterior(RecordsItself):
             yield f"the model runs {way}, untraced: {failure}" if failure else "the model is traced"
         finally:
             self._recording = self._captured = self._replayed = self._failure = None
-            self._witness = self._latest = self._backstop = None
+            self._witness = self._latest = self._backstop = self._replayed_at = None
 
     def with_finite_gradients(self, start: Sites, draw: Callable[[int], Sites]) -> Sites:
         """`start`, with new points from `draw` where a finite energy has a gradient that overflows.
@@ -113,7 +115,7 @@ class Posterior(RecordsItself):
         return start
 
     def require_unchanged(self) -> None:
-        if not self._repeats():
+        if self._witness and (not self._repeats() or self._was_traced_wrongly()):
             raise RuntimeError(
                 "The model's energy changed during the run, so the samples are not from one "
                 "posterior. Keep its data, parameters and other state fixed while sampling."
@@ -160,7 +162,9 @@ class Posterior(RecordsItself):
         if is_random(recording):
             return "it draws random numbers"
         self._recording = recording
-        self._backstop = Backstop(force, verdict.as_read, Budget(verdict.seconds))
+        self._backstop = Backstop(
+            force, verdict.as_read, Budget(verdict.seconds), on_mismatch=self.require_unchanged
+        )
         return None
 
     def _replay(self, position: Sites) -> Tensors | None:
@@ -181,7 +185,7 @@ class Posterior(RecordsItself):
                 self._replayed = False
                 return None
             self._replayed = whole._replace(graph=pruned(whole.graph, RAISING_CHECKS))
-        graph, inputs, numbers, *_ = self._replayed
+        (graph, inputs, numbers, *_), self._replayed_at = self._replayed, x
         drift, energy = replay(graph, [x.contiguous()], inputs, numbers)
         return [energy, *tensors_of(layout.unflatten(-drift))]
 
@@ -231,6 +235,11 @@ class Posterior(RecordsItself):
             energy = self._scalar(point)
             slopes = torch.autograd.grad(energy, tensors_of(point), materialize_grads=True)
         return [energy.detach(), *slopes]
+
+    def _was_traced_wrongly(self) -> bool:
+        """A compiled run has its own checks."""
+        backstop, x = self._backstop, self._replayed_at
+        return bool(backstop and x is not None and not backstop.has_looked and backstop.mismatch(x))
 
     def _repeats(self) -> bool:
         assert self._witness is not None

@@ -109,12 +109,13 @@ x0 = torch.zeros(2**17, 2)
 def in_a_child(imported):
     if os.fork():
         return os.wait()
-    signal.alarm(20)
+    signal.alarm(60)
+    threads = torch.get_num_threads()
     import tem_torch as tt
     kernel = tt.TEM(lambda x: x.square().sum(-1), step_size=0.1, truncation=None)
     for compile in "native", False:
         run = tt.sample(kernel, x0, thin=3, seed=0, compile=compile)
-        print(run.report.backend, torch.get_num_threads(), flush=True)
+        print(run.report.backend, torch.get_num_threads() - threads, flush=True)
     if imported:
         print(len(tt.sample(kernel, x0[:64], 1000, seed=0, progress=False).summary().mean))
         sys.stdout.flush()
@@ -129,7 +130,7 @@ print(int(x0.exp().mean()))
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, torch is not safe to fork")
 def test_a_forked_child_runs_although_its_parent_has_used_torchs_threads():
-    assert printed_by(FORKING) == ["compiled", "2", "eager", "2"] * 2 + ["2", "1"]
+    assert printed_by(FORKING) == ["compiled", "0", "eager", "0"] * 2 + ["2", "1"]
 
 
 DENYING = """

@@ -12,6 +12,7 @@ from pyro.infer.reparam import ProjectedNormalReparam
 from pyro.nn import PyroModule, PyroSample
 from pyro.ops.integrator import potential_grad
 from pyro.util import warn_if_inf, warn_if_nan
+from torch.utils.dlpack import from_dlpack, to_dlpack
 
 import tem_torch as tt
 from tem_torch.backends.capture.record import record
@@ -140,6 +141,17 @@ def test_a_model_that_reads_what_its_last_call_left_is_not_traced():
     density = ModelDensity(model, (), None, None)
     with Posterior(density.energy).traced(density.starts(3)) as how:
         assert "its last call computed from x" in how
+
+
+@pytest.mark.parametrize("compile", [False, "native"])
+def test_a_value_that_slips_past_the_trace_is_found_out_at_the_end(compile):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("tilt", x * from_dlpack(to_dlpack(x.detach())).clone().tanh())
+
+    brief = {"num_samples": 3, "num_chains": 1, "warmup_steps": 0, "step_size": 0.01, "seed": 0}
+    with pytest.raises(RuntimeError, match=r"changed during the run|may be wrong|other values"):
+        tt.sample_posterior(model, **brief, compile=compile)
 
 
 @pytest.mark.parametrize("model", [warns_of_nans, collapsed, on_a_sphere])

@@ -1,11 +1,10 @@
 """The user's function as a graph of torch operations, which every compiler starts from."""
 
 import abc
-import dataclasses
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -50,8 +49,7 @@ class Captured:
         Unlike `evaluate`, this may be used at points that no chain has visited.
         """
         graph, inputs, numbers, *_ = self.recording
-        time = [] if self.time is None else [self.time]
-        arguments = [x[:1] if self.of_one_chain else x, *time]
+        arguments = [x[:1] if self.of_one_chain else x, *_listed(self.time)]
         try:
             with torch.no_grad():
                 return replay(graph, copies_of(arguments), inputs, numbers)
@@ -67,17 +65,39 @@ class RecordsItself(abc.ABC):
         """As `capture_drift`."""
 
 
-def capture(function: BatchFunction, x: torch.Tensor, *reach: Any) -> Captured:
-    """Record `function`, which calls nothing of the user's but what is within `reach`."""
-    return _captured(function, x, judge(function, [x], reach))
-
-
-def _captured(
-    function: BatchFunction, x: torch.Tensor, verdict: Verdict, *more: torch.Tensor
+def capture(
+    function: BatchFunction, x: torch.Tensor, *reach: Any, time: torch.Tensor | None = None
 ) -> Captured:
+    """Record `function`, which calls nothing of the user's but what is within `reach`."""
+    verdict = judge(function, [x, *_listed(time)], reach)
+    backstop = Backstop(function, verdict.as_read, Budget(verdict.seconds), _listed(time))
     recording = verdict.recording
-    backstop = Backstop(function, verdict.as_read, Budget(verdict.seconds), more)
-    return Captured(recording, x, recording.results, function, backstop=backstop)
+    return Captured(recording, x, recording.results, function, time=time, backstop=backstop)
+
+
+def _listed(time: torch.Tensor | None) -> list[torch.Tensor]:
+    return [] if time is None else [time]
+
+
+class _Latest(NamedTuple):
+    """Of a training loop's calls. If it `follows_values`, new weights need no new recording."""
+
+    captured: Captured
+    backstop: Backstop
+    verdict: Verdict
+    reach: Sequence[Any]
+    follows_values: bool
+
+    def serves(self, x: torch.Tensor, reach: Sequence[Any]) -> bool:
+        was = self.captured.x
+        return (
+            self.follows_values
+            and self.captured.checked
+            and (x.shape, x.dtype, x.device) == (was.shape, was.dtype, was.device)
+            and len(reach) == len(self.reach)
+            and all(map(operator.is_, reach, self.reach))
+            and self.verdict.fingerprint.holds_the_same()
+        )
 
 
 class Repeats:
@@ -85,8 +105,7 @@ class Repeats:
 
     def __init__(self) -> None:
         self._rows: int | None = None
-        self._last: tuple[Captured, Verdict, Sequence[Any]] | None = None
-        self._follows_values = False
+        self._latest: _Latest | None = None
         # Judging a function that was refused is put off, for twice as many calls each time.
         self._refusal, self._wait, self._waited = "", 0, 0
 
@@ -96,55 +115,60 @@ class Repeats:
     def judge_again(self) -> None:
         self._wait = 0
 
-    def capture(self, function: BatchFunction, x: torch.Tensor, *reach: Any) -> Captured:
+    def capture(
+        self,
+        function: BatchFunction,
+        x: torch.Tensor,
+        *reach: Any,
+        time: torch.Tensor | None = None,
+    ) -> Captured:
         if self._waited < self._wait:
             self._waited += 1
             raise NotCompilable(self._refusal)
-        last, self._last, earlier = self._last, None, None
-        if last and (backstop := last[0].backstop) and not backstop.refuted:
-            before, earlier, last_reach = last
-            if self._follows_values and _is_as(before, x, earlier, reach, last_reach):
-                again = Backstop(function, before.recording, backstop.budget, reused=True)
-                results = function(x[: self._rows])
-                captured = Captured(before.recording, x, results, function, backstop=again)
-                self._last = captured, earlier, reach
-                return captured
+        last, self._latest, more = self._latest, None, _listed(time)
+        last = None if last and last.backstop.refuted else last
+        if last and last.serves(x, reach):
+            verdict, follows_values = last.verdict, True
+            recording, results = verdict.recording, function(x[: self._rows], *more)
+        else:
+            verdict = self._judged(function, [x, *more], reach, last and last.verdict)
+            recording, results = verdict.as_read, verdict.recording.results
+            follows_values = _follows_values(verdict)
+            is_known = (
+                last and last.follows_values and last.verdict.recording.graph == recording.graph
+            )
+            if follows_values and not is_known:
+                self._rows = _CHECKED_ROWS if _takes_fewer_rows(function, x, results) else None
+        budget = last.backstop.budget if last else Budget(verdict.seconds)
+        backstop = Backstop(function, recording, budget, more, reused=last is not None)
+        captured = Captured(verdict.recording, x, results, function, time=time, backstop=backstop)
+        self._latest = _Latest(captured, backstop, verdict, reach, follows_values)
+        return captured
+
+    def _judged(self, *arguments: Any) -> Verdict:
         try:
-            verdict = judge(function, [x], reach, earlier)
+            verdict = judge(*arguments)
         except Impure as error:
             self._refusal, self._waited = str(error), 0
             self._wait = min(2 * self._wait + 1, _LONGEST_WAIT)
             raise
-        captured, recording = _captured(function, x, verdict), verdict.recording
-        if earlier and backstop and captured.backstop:
-            captured.backstop.budget, captured.backstop.reused = backstop.budget, True
-        dense = (each for _, each in verdict.fingerprint.tensors if each.layout == torch.strided)
-        held = {each.untyped_storage() for each in dense}
-        inputs = (each.untyped_storage() for each in recording.inputs)
-        self._follows_values = recording.live and held.issuperset(inputs)
-        if self._follows_values and not (earlier and earlier.recording.graph == recording.graph):
-            self._rows = _CHECKED_ROWS if _takes_fewer_rows(captured) else None
-        self._last, self._wait = (captured, verdict, reach), 0
-        return captured
+        self._wait = 0
+        return verdict
 
 
-def _is_as(
-    last: Captured, x: torch.Tensor, verdict: Verdict, reach: Sequence[Any], was: Sequence[Any]
+def _follows_values(verdict: Verdict) -> bool:
+    dense = (each for _, each in verdict.fingerprint.tensors if each.layout == torch.strided)
+    held = {each.untyped_storage() for each in dense}
+    recording = verdict.recording
+    return recording.live and all(each.untyped_storage() in held for each in recording.inputs)
+
+
+def _takes_fewer_rows(
+    function: BatchFunction, x: torch.Tensor, results: Sequence[torch.Tensor]
 ) -> bool:
-    return (
-        last.checked
-        and (x.shape, x.dtype, x.device) == (last.x.shape, last.x.dtype, last.x.device)
-        and len(reach) == len(was)
-        and all(map(operator.is_, reach, was))
-        and verdict.fingerprint.holds_the_same()
-    )
-
-
-def _takes_fewer_rows(captured: Captured) -> bool:
     """It does not if it uses the batch's length, or holds a tensor with a row for each chain."""
     try:
-        found = captured.evaluate(captured.x[:_CHECKED_ROWS])
-        pairs = zip(found, captured.results, strict=True)
+        pairs = zip(function(x[:_CHECKED_ROWS]), results, strict=True)
         return all(torch.allclose(new, old[:_CHECKED_ROWS], 1e-3, 1e-5) for new, old in pairs)
     except Exception:
         return False
@@ -160,9 +184,9 @@ def capture_drift(drift_fn: DriftFn, x: torch.Tensor, repeats: Repeats | None = 
     if owner := records_itself(drift_fn):
         return owner.capture(drift_fn, x)
 
-    def force(x: torch.Tensor, *time: torch.Tensor) -> list[torch.Tensor]:
+    def force(x: torch.Tensor, time: torch.Tensor | None = drift_fn.time) -> list[torch.Tensor]:
         now = drift_fn.time
-        drift_fn.set_time(time[0] if time else now)
+        drift_fn.set_time(time)
         try:
             return [each for each in drift_fn(x) if each is not None]
         finally:
@@ -171,10 +195,8 @@ def capture_drift(drift_fn: DriftFn, x: torch.Tensor, repeats: Repeats | None = 
     reach = drift_fn.potential, drift_fn.given_drift, *drift_fn.chain_args, None, *drift_fn.args
     waiting, drift_fn.stand_ins = drift_fn.stand_ins, []
     try:
-        if (time := drift_fn.time) is None:
-            return (repeats.capture if repeats else capture)(force, x, *reach, drift_fn.dtype)
-        captured = _captured(force, x, judge(force, [x, time], reach), time)
-        return dataclasses.replace(captured, time=time, evaluate=lambda x: force(x, time))
+        recorder = repeats.capture if repeats else capture
+        return recorder(force, x, *reach, drift_fn.dtype, time=drift_fn.time)
     except Impure as error:
         drift_fn.stand_ins = waiting + error.stand_ins
         raise

@@ -12,7 +12,7 @@ from tem_torch._util.generators import borrowed_generators
 from tem_torch.backends.capture.comparison import are_close, are_one_function
 from tem_torch.backends.capture.graph import Recording
 from tem_torch.backends.capture.record import Refusal, copies_of, record
-from tem_torch.backends.capture.replay import replay
+from tem_torch.backends.capture.replay import is_random, replay
 from tem_torch.drift import UNDEFINED
 
 # Of a run's time. A check may take longer than the last one did, and one more comes at the end.
@@ -44,7 +44,7 @@ class Backstop:
     """`recording` is of `function`, at a batch and then the `more` arguments.
 
     It is `reused` if it also serves other calls, so that no one of them is owed a check at its end.
-    It is `refuted` once a check has failed.
+    It is `refuted` once a check has failed, which also calls `on_mismatch`.
     """
 
     function: Callable[..., Sequence[torch.Tensor]]
@@ -52,6 +52,7 @@ class Backstop:
     budget: Budget
     more: Sequence[torch.Tensor] = ()
     reused: bool = False
+    on_mismatch: Callable[[], None] | None = None
     has_looked: bool = False
     refuted: bool = False
     _comparison: Callable[[], Comparison | None] = lambda: None
@@ -64,6 +65,8 @@ class Backstop:
         """How the function differs at `x`, if it does."""
         self.has_looked, reason = True, self._mismatch(x)
         self.refuted |= reason is not None
+        if reason and self.on_mismatch:
+            self.on_mismatch()
         return reason
 
     def _mismatch(self, x: torch.Tensor) -> str | None:
@@ -73,7 +76,7 @@ class Backstop:
             new = record(self.function, arguments)
             results, is_same = new.results, are_one_function(old, new)
         except Refusal as refusal:
-            if refusal.results is None:
+            if refusal.results is None or is_random(old):  # Another thread may have drawn too.
                 return None
             results, is_same = refusal.results, False
         except (*UNDEFINED, IndexError):  # The next step raises it, if there is one.

@@ -17,9 +17,8 @@ from tem_torch.backends.capture import tracing
 from tem_torch.backends.capture.comparison import are_close, are_equal, are_one_function
 from tem_torch.backends.capture.fingerprint import Fingerprint
 from tem_torch.backends.capture.graph import Input, NotCompilable, Recording, Strided, Variable
-from tem_torch.backends.capture.operations import traits_of
 from tem_torch.backends.capture.record import Recorder, Refusal, copies_of
-from tem_torch.backends.capture.replay import replay
+from tem_torch.backends.capture.replay import is_random, replay
 
 BatchFunction = Callable[..., Sequence[torch.Tensor]]
 # Gives the results of a call that has been made already, or None if it cannot at these arguments.
@@ -186,10 +185,6 @@ def _kept_value(fingerprint: Fingerprint, witness: _Witness) -> str | None:
         if tensor.layout == torch.strided and tensor.untyped_storage() in varying:
             return name
     return None
-
-
-def is_random(recording: Recording) -> bool:
-    return any(traits_of(each.operation).is_random for each in recording.graph.instructions)
 
 
 def _at_the_same_point(

@@ -88,13 +88,17 @@ class Recorder(Tape, DispatchMode):
                     results = list(function(*arguments))
                 if self._has_drawn:
                     self._require_generators_unmoved()
+        except Exception:
+            if not self.refusal:  # An eager run will raise it again.
+                raise
         finally:
             self._entry = None
-            if self.refusal:  # Whatever the function made of it.
-                self.refusal.results = results
-                for generator, state in self._generators.items() if self._has_drawn else ():
-                    generator.set_state(state)
-                raise self.refusal from None
+        if self.refusal:
+            self.refusal.results = results
+            for generator, state in self._generators.items() if self._has_drawn else ():
+                generator.set_state(state)
+            raise self.refusal
+        assert results is not None
         outputs = tuple(map(self.operand, results))
         graph = Graph(variables, tuple(self.instructions), outputs)
         return Recording(graph, self.inputs, self.numbers, results, self.lines, self.live)

@@ -65,6 +65,10 @@ def pruned(graph: Graph, kept_checks: frozenset[str] = frozenset(), draws: bool 
     return Graph(graph.arguments, tuple(reversed(kept)), graph.outputs)
 
 
+def is_random(recording: Recording) -> bool:
+    return any(traits_of(each.operation).is_random for each in recording.graph.instructions)
+
+
 def without_idle_draws(recording: Recording) -> Recording:
     graph = pruned(recording.graph, frozenset(CHECKS), draws=False)
     kept = set(map(id, graph.instructions))

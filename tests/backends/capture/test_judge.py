@@ -104,9 +104,12 @@ def test_a_pure_function_compiles(kind):
 def test_a_transformer_is_judged_pure():
     layer = nn.TransformerEncoderLayer(2, 2, 4, batch_first=True)
     network = nn.TransformerEncoder(layer, 2, enable_nested_tensor=False).eval()
-    energy = through(network)
-    captured = capture(lambda x: [energy(x)], X0, energy)
-    torch.testing.assert_close(captured.replayed(X0.flip(1)), [energy(X0.flip(1))])
+
+    def function(x):
+        return [through(network)(x)]
+
+    captured = capture(function, X0, function)
+    torch.testing.assert_close(captured.replayed(X0.flip(1)), function(X0.flip(1)))
 
 
 def test_a_gradient_with_no_memory_behind_it_is_zero():
