@@ -8,6 +8,7 @@ from tem_torch._util.overlap import compiling_alone
 from tem_torch.backends import costs
 from tem_torch.backends.capture import Captured, Repeats, capture_drift, records_itself
 from tem_torch.backends.capture.graph import NotCompilable
+from tem_torch.backends.capture.libraries import is_users_own
 from tem_torch.backends.eager import EagerStepper
 from tem_torch.backends.stepper import Stepper, Watch, with_drift
 from tem_torch.drift import DriftFn
@@ -129,6 +130,8 @@ class Backend:
         try:
             return capture_drift(self._plain, x, repeats)
         except Exception as error:
+            if is_users_own(error):  # Another call might not raise it again.
+                raise
             failure = error
         if not isinstance(failure, NotCompilable):
             self._plain(x)  # A mistake in the user's code is raised here, as it is.

@@ -12,6 +12,7 @@ from tem_torch._util.devices import is_device_failure
 from tem_torch.backends.capture.backstop import Backstop, Budget
 from tem_torch.backends.capture.graph import NotCompilable, Recording
 from tem_torch.backends.capture.judge import BatchFunction, Impure, Verdict, judge
+from tem_torch.backends.capture.libraries import is_users_own
 from tem_torch.backends.capture.record import copies_of
 from tem_torch.backends.capture.replay import replay
 from tem_torch.drift import UNDEFINED, DriftFn
@@ -215,6 +216,6 @@ def judge_observer(observer: Observer, x: torch.Tensor) -> None:
         observer.captured = capture(observe, x, function)
     except Impure as error:
         observer.call_for_each_draw(error.stand_ins)
-    except Exception as error:  # The function has just run at `x`, so the fault is the recorder's.
-        if is_device_failure(error):
+    except Exception as error:  # A fault of the recorder's only leaves the function to torch.
+        if is_device_failure(error) or is_users_own(error):
             raise

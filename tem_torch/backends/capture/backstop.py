@@ -79,7 +79,7 @@ class Backstop:
             if refusal.results is None or is_random(old):  # Another thread may have drawn too.
                 return None
             results, is_same = refusal.results, False
-        except (*UNDEFINED, IndexError):  # The next step raises it, if there is one.
+        except Exception:  # The run has not yet asked for the function there, and may never.
             return None
         if not is_same:  # Other operations may still give the same values.
             try:

@@ -1,5 +1,6 @@
 """Whose code a module is: the user's, which is followed in detail, or a library's."""
 
+import dis
 import enum
 import functools
 import sys
@@ -37,3 +38,14 @@ def _origin_of(module: str) -> Origin:
 def origin_of(module: object) -> Origin:
     """Of the module with this name. Generated code may have none."""
     return _origin_of(module) if isinstance(module, str) else Origin.USER
+
+
+def is_users_own(error: Exception) -> bool:
+    """Whether recording cannot have caused it. Torch's C++ raises in its caller's frame."""
+    last = error.__traceback__
+    while last and last.tb_next:
+        last = last.tb_next
+    if last is None or origin_of(last.tb_frame.f_globals.get("__name__")) is Origin.LIBRARY:
+        return False
+    is_explicit = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    return is_explicit or not isinstance(error, RuntimeError)

@@ -23,6 +23,7 @@ from tem_torch.backends.capture.graph import (
     Variable,
     describe,
 )
+from tem_torch.backends.capture.libraries import is_users_own
 from tem_torch.backends.capture.operations import (
     Traits,
     is_simple_power,
@@ -88,8 +89,8 @@ class Recorder(Tape, DispatchMode):
                     results = list(function(*arguments))
                 if self._has_drawn:
                     self._require_generators_unmoved()
-        except Exception:
-            if not self.refusal:  # An eager run will raise it again.
+        except Exception as error:
+            if not self.refusal or is_users_own(error):
                 raise
         finally:
             self._entry = None

@@ -197,6 +197,22 @@ def test_an_impure_function_gives_its_eager_draws(kind):
     assert_identical(run.samples, draws(IMPURE[kind](), False).samples)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_torchscript_compiles_unless_it_assigns():
+    class Scaled(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.calls = 0
+
+        def forward(self, x):
+            self.calls += 1
+            return x * (2.0 if self.calls > 100 else 1.0)
+
+    assert draws(through(torch.jit.script(nn.Linear(2, 2))), "native").report.compiler == "native"
+    with pytest.raises(RuntimeError, match="uses `forward`"):
+        draws(through(torch.jit.script(Scaled())), "native")
+
+
 def test_a_global_hook_that_counts_is_refused():
     seen = []
     hook = nn.modules.module.register_module_forward_hook(lambda *_: seen.append(0))
@@ -245,6 +261,21 @@ def test_judging_adds_no_call_to_an_eager_run(call):
     assert judged.calls == plain.calls
 
 
+@pytest.mark.parametrize("call", [1, 2])
+@pytest.mark.parametrize("error", [LookupError, RuntimeError])
+def test_an_error_of_one_call_is_not_lost_in_judging(error, call):
+    counting = Counting()
+
+    def energy(x):
+        value = counting(x)
+        if counting.calls == call:
+            raise error("no such record")
+        return value
+
+    with pytest.raises(error, match=r"^no such record"):
+        draws(energy, "auto")
+
+
 def test_what_another_thread_writes_meanwhile_is_kept():
     class Study:
         done = 0
@@ -256,8 +287,18 @@ def test_what_another_thread_writes_meanwhile_is_kept():
             return quadratic(x)
 
     study = Study()
-    assert draws(study.energy, "auto").report.compiler is None
+    assert draws(study.energy, "auto").report.backend_reason.startswith("compiling failed")
     assert study.done == 240
+
+
+def test_a_training_loop_follows_a_function_of_time():
+    kernel = tt.TEM(
+        lambda x, time: quadratic(x - time), step_size=0.1, time_dependent=True, truncation=None
+    )
+    native, eager = (tt.PersistentChains(kernel, INIT, 32, seed=0) for _ in range(2))
+    for _ in range(3):
+        expected = eager.sample(32, 9, compile=False)
+        torch.testing.assert_close(native.sample(32, 9, compile="native"), expected)
 
 
 def test_a_training_loop_follows_an_attribute_of_a_dict():
