@@ -15,7 +15,8 @@ def are_equal(a: torch.Tensor, b: torch.Tensor) -> bool:
     """NaN is equal to itself here."""
     if a is b or (a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device):
         return a is b
-    if not has_values(a) or (a.data_ptr() == b.data_ptr() and a.stride() == b.stride()):
+    # A tensor that wraps another has no address.
+    if not has_values(a) or (0 != a.data_ptr() == b.data_ptr() and a.stride() == b.stride()):
         return True
     return a.equal(b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
 
