@@ -197,7 +197,7 @@ def test_an_impure_function_gives_its_eager_draws(kind):
     assert_identical(run.samples, draws(IMPURE[kind](), False).samples)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_torchscript_compiles_unless_it_assigns():
     class Scaled(nn.Module):
         def __init__(self):
