@@ -181,9 +181,15 @@ class DriftFn:
         # Read now, because the run itself leaves autocast.
         self.widened = dtype if autocast_types() and self.dtype not in HALF_DTYPES else None
         self.operands: PlainOperands | None = None
+        # They answer for the next calls, which were made early to judge the function.
+        self.stand_ins: list[Function] = []
 
     def __call__(self, x: torch.Tensor) -> Force:
         """The force, cut off from any graph."""
+        if self.stand_ins:
+            time = () if self.time is None else (self.time,)
+            if known := self.stand_ins.pop(0)(x, *time):
+                return Force(known[0], known[1] if len(known) > 1 else None)
         x = self.wrap(x) if self.wrap else x
         drift, energy = (
             self._autograd_force(x) if self.given_drift is None else self._given_force(x)

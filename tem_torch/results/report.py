@@ -129,7 +129,7 @@ def make_report(
         acceptance,
         backend.name,
         backend.reason,
-        tuple(message for _, message in (*given, *found)),
+        tuple(message for _, message in (*given, *backend.findings, *found)),
         backend.compiler,
         result.state.restarts,
         odd_chains=tuple(odd),
