@@ -87,13 +87,12 @@ class NativeFunction(BoundFunction):
         form = Kind.of(x), captured.time is not None, self.kinds, compiled.lanes
         evaluator = _evaluators.get((*form, processor()), lambda: _evaluator(*form))
         self._program = BoundProgram(evaluator, {"function": self}, len(x))
-        try:
-            if not captured.checked:
-                self._check(thoroughly=is_new)
-                captured.checked = True
-        except NotCompilable:
+        if not (captured.checked or self._passes(thoroughly=is_new)):
             _functions.discard(key)
-            raise
+            raise NotCompilable("its native code gives other values than the function does")
+        captured.checked = True
+        if captured.backstop:
+            captured.backstop.compare_by(self.agrees)
 
     def __call__(
         self, x: torch.Tensor, rows: int | None = None, time: torch.Tensor | None = None
@@ -109,24 +108,25 @@ class NativeFunction(BoundFunction):
         self._program.run({**given, ROWS: len(x), **dict(enumerate(results))}, self.compiled.work)
         return results
 
-    def _check(self, thoroughly: bool) -> None:
+    def _passes(self, thoroughly: bool) -> bool:
         """At the real chains, and for new code also beside them, since many start at 0."""
         captured = self.captured
-        found = self(captured.x, len(captured.results[0]))
-        agrees = all(map(_all_close, found, captured.results)) or _agree(
-            found, captured.results, captured.results
-        )
-        if thoroughly or not agrees:
-            points = nearby(captured.x, 1.0)
-            beside = self(points)
-            if not self.take_fault():
-                expected = captured.evaluate(points)
-                # A drift that vanishes is all rounding, so its size nearby sets the scale.
-                agrees = _agree(found, captured.results, expected) or agrees
-                agrees = agrees and _agree(beside, expected, expected)
+        if not self.agrees(captured.x, captured.results):
+            return False
+        if not thoroughly:
+            return True
+        beside = self(points := nearby(captured.x, 1.0))
+        expected = None if self.take_fault() else captured.replayed(points)
+        return expected is None or _agree(beside, expected, expected)
+
+    def agrees(self, x: torch.Tensor, expected: Sequence[torch.Tensor]) -> bool:
+        """Whether it gives what the function itself gave at the first rows of `x`."""
+        found = self(x, len(expected[0]))
+        agrees = all(map(_all_close, found, expected)) or _agree(found, expected, expected)
+        # A drift that vanishes is all rounding, so its size nearby sets the scale.
+        agrees = agrees or _agree(found, expected, self(nearby(x, 1.0)))
         self.take_fault()
-        if not agrees:
-            raise NotCompilable("its native code gives other values than the function does")
+        return agrees
 
 
 def _all_close(new: torch.Tensor, old: torch.Tensor) -> bool:

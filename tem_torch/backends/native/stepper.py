@@ -6,7 +6,7 @@ import torch
 
 from tem_torch._util.cache import Cache
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
-from tem_torch.backends.capture import Captured, capture, capture_drift
+from tem_torch.backends.capture import Captured, capture_drift
 from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind, NativeFunction
 from tem_torch.backends.native.program import BoundFunction, BoundProgram, Compiled
@@ -14,7 +14,7 @@ from tem_torch.backends.native.step import StepForm, compile_step
 from tem_torch.backends.stepper import Kept, Watch, power_of_two, steps_of_noise
 from tem_torch.drift import DriftFn, Force
 from tem_torch.jit.machine import processor
-from tem_torch.layout import Layout, tensors_of
+from tem_torch.layout import Layout
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import Carry
 from tem_torch.scheme.observer import Observer
@@ -67,7 +67,7 @@ class NativeStepper:
         self.bound, self.watch, self._force = bound, watch, bound.drift_fn.native
         carry = bound.begin()
         self._start = carry._replace(stats=bound.zero_stats(), failed_at=carry.failures())
-        self._observe = _native_observer(watch.observer, bound.start)
+        self._observe = _native_observer(watch.observer)
         context, schedule = bound.context, bound.schedule
         fixed = context.fixed
         self._values: dict[Any, Any] = _numbered("fixed", tensors_in(fixed))
@@ -166,15 +166,9 @@ def _numbered(name: str, tensors: Any) -> dict[Any, torch.Tensor]:
     return {(name, place): each.contiguous() for place, each in enumerate(tensors)}
 
 
-def _native_observer(observer: Observer, x: torch.Tensor) -> NativeFunction | None:
+def _native_observer(observer: Observer) -> NativeFunction | None:
     """None if there is no function, or if it is left to torch."""
-    if (function := observer.function) is None:
-        return None
-
-    def observe(x: torch.Tensor) -> list[torch.Tensor]:
-        return tensors_of(function(observer.layout.unflatten(x.clone())))
-
     try:
-        return NativeFunction(capture(observe, x, function))
+        return NativeFunction(observer.captured) if observer.captured else None
     except NotCompilable:
         return None
