@@ -1,17 +1,21 @@
 """Chooses between eager steps, native code and Inductor, from the size of the job alone."""
 
-import warnings
+import math
 from typing import Any, Literal, NamedTuple
 
 import torch
 
-from tem_torch.backends import costs
+from tem_torch._util.overlap import compiling_alone
+from tem_torch.backends import costs, eager
 from tem_torch.backends.capture import Captured, Repeats, capture_drift, records_itself
 from tem_torch.backends.capture.graph import NotCompilable
+from tem_torch.backends.capture.libraries import is_users_own
+from tem_torch.backends.costs import Work
 from tem_torch.backends.eager import EagerStepper
-from tem_torch.backends.stepper import Stepper, Watch
+from tem_torch.backends.inductor import price as inductor
+from tem_torch.backends.stepper import Stepper, Watch, with_drift
 from tem_torch.drift import DriftFn
-from tem_torch.errors import warn
+from tem_torch.errors import ConvergenceWarning, Finding, warn
 from tem_torch.noise.device import has_triton
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.state import ChainState
@@ -21,6 +25,8 @@ Compile = bool | Literal["auto", "native", "inductor"]
 _COMPILERS = ("native", "inductor")
 # A training loop makes at least about this many calls, which share the cost of compiling.
 _TRAINING_CALLS = 1000
+# In nanoseconds. A job this long is told why it is not compiled.
+_LONG_JOB = 4.5e9
 _TOO_SMALL = "the job is too small to repay compiling"
 
 
@@ -35,6 +41,33 @@ class Job(NamedTuple):
         return _TRAINING_CALLS if self.repeats else 1
 
 
+class _Option(NamedTuple):
+    """A `compiler`, and its `price` for a call. Native code may take the `whole` batch as one."""
+
+    compiler: str
+    price: float
+    whole: bool = False
+
+
+def _options(work: Work, chains: int, job: Job, is_model: bool) -> list[_Option]:
+    """The cheapest first."""
+    on_cpu = work.device.type == "cpu"
+    # Where there is no native code, the calls of a training loop can share Inductor's compiling.
+    fused = inductor.price(work, chains).of(job.gradients, 1 if on_cpu else job.calls)
+    # A model's thousands of operations would take Inductor minutes.
+    options = [_Option("inductor", math.inf if is_model else fused)]
+    if not on_cpu:
+        return [*options, _Option("native", math.inf)]
+    from tem_torch.backends.native import price as native
+
+    by_chains = native.price(work, chains)
+    if is_model:  # It is recorded even to run eagerly, which takes about as long as compiling it.
+        return [_Option("native", job.gradients * by_chains.step), *options]
+    for price, whole in (by_chains, False), (native.price_of_whole(work), True):
+        options.append(_Option("native", price.of(job.gradients, job.calls), whole))
+    return sorted(options, key=lambda each: each.price)
+
+
 def checked_compile(compile: Any) -> Compile:
     if isinstance(compile, bool) or compile in ("auto", *_COMPILERS):
         checked: Compile = compile
@@ -47,16 +80,18 @@ def checked_compile(compile: Any) -> Compile:
 class Backend:
     """How the steps of one call are taken: by `compiler`, or eagerly for `reason`.
 
-    `drift_fn` is the one to bind, which for native code evaluates that code.
+    `drift_fn` is the one to bind, which for native code evaluates that code. `findings` has
+    the warnings that it has given about draws.
     """
 
     def __init__(self, drift_fn: DriftFn, reason: str | None = None) -> None:
         self.drift_fn = self._plain = drift_fn
         self.compiler: str | None = None
         self.reason = reason
+        self.findings: list[Finding] = []
+        self.captured: Captured | None = None
         self._asked: Compile = False
-        self._captured: Captured | None = None
-        self._eager_cost = 0.0
+        self._eager_cost, self._takes_steps = 0.0, True
 
     @property
     def name(self) -> str:
@@ -82,59 +117,81 @@ class Backend:
         insists = compile != "auto" or state.backend == "compiled"
         if compile == "auto" and not (x.device.type == "cpu" or has_triton(x.device)):
             return cls(drift_fn, f"there is no Triton for {x.device.type}")
-        # A model is recorded even to run eagerly, which takes about as long as compiling it.
         is_model = records_itself(drift_fn) is not None
         if not (insists or is_model or job.calls * backend._eager_cost >= costs.WORTH_RECORDING):
             return backend
+        if job.repeats and compile != "auto":
+            job.repeats.judge_again()
         if (captured := backend._capture(x[rows], job.repeats)) is None:
             return backend
-        cost = costs.costs_of(captured, len(x), job.gradients)
-        backend._eager_cost = cost.eager
-        options = costs.compilers_for(cost, job.calls, insists, is_model)
-        options.sort(key=lambda name: name != state.compiler)
-        backend._start([str(compile)] if compile in _COMPILERS else options, captured)
+        work = Work.of(captured)
+        backend._eager_cost = eager.price(work, len(x)).of(job.gradients)
+        options = _options(work, len(x), job, is_model)
+        if compile in _COMPILERS:
+            options = [each for each in options if each.compiler == compile]
+        options = [each for each in options if insists or each.price < backend._eager_cost]
+        options.sort(key=lambda each: each.compiler != state.compiler)
+        backend._start(options, captured, len(x))
         return backend
 
     def stepper(self, bound: BoundKernel, watch: Watch) -> Stepper:
         try:
             if self.compiler == "native":
+                if not self._takes_steps:
+                    return EagerStepper(bound, watch)
                 from tem_torch.backends.native.stepper import NativeStepper
 
                 return NativeStepper(bound, watch)
-            if self._captured is not None and self.compiler == "inductor":
-                return _inductor_stepper(bound, watch, self._captured)
+            if self.captured is not None and self.compiler == "inductor":
+                return _inductor_stepper(bound, watch, self.captured)
         except NotCompilable as error:
             self._fail(error)
-        return EagerStepper(bound, watch)
+        is_stale = self.captured is not None and bound.drift_fn is not self._plain
+        return EagerStepper(with_drift(bound, self._plain) if is_stale else bound, watch)
 
     def go_eager(self, reason: str) -> None:
         self.compiler, self.reason, self.drift_fn = None, reason, self._plain
+
+    def refute(self, reason: str, suspects: str) -> None:
+        """The compiled code has turned out not to be the user's function."""
+        self.go_eager(reason)
+        message = f"{suspects} may be wrong: they were compiled, but {reason}."
+        if self._asked != "auto":
+            raise RuntimeError(f"{message} Keep it pure and its data fixed, or pass compile=False.")
+        message += " The run carries on eagerly. Discard them, or run again with compile=False."
+        self.findings.append((ConvergenceWarning, message))
+        warn(message, ConvergenceWarning)
 
     def _capture(self, x: torch.Tensor, repeats: Repeats | None) -> Captured | None:
         try:
             return capture_drift(self._plain, x, repeats)
         except Exception as error:
+            if is_users_own(error):  # Another call might not raise it again.
+                raise
             failure = error
         if not isinstance(failure, NotCompilable):
             self._plain(x)  # A mistake in the user's code is raised here, as it is.
         self._fail(failure)
         return None
 
-    def _start(self, options: list[str], captured: Captured) -> None:
-        """With the first of these compilers that takes the function."""
-        failure = None
-        for name in options:
-            if name == "inductor":
-                self._captured = captured
-            else:
+    def _start(self, options: list[_Option], captured: Captured, chains: int) -> None:
+        """With the first of these that takes the function."""
+        failure: Exception | None = None
+        for option in options:
+            if option.compiler == "native":
+                from tem_torch.backends.native.function import NativeFunction
                 from tem_torch.backends.native.stepper import NativeDrift
 
                 try:
-                    self.drift_fn = NativeDrift(self._plain, captured)
+                    native = NativeFunction(captured, chains=chains, whole=option.whole)
                 except Exception as error:  # A fault of the compiler's must not end a run either.
-                    failure = error
+                    failure = failure or error
                     continue
-            self.compiler, self.reason = name, None
+                self.drift_fn, self._takes_steps = (
+                    NativeDrift(self._plain, native),
+                    not option.whole,
+                )
+            self.compiler, self.reason, self.captured = option.compiler, None, captured
             return
         if failure:
             self._fail(failure)
@@ -146,7 +203,7 @@ class Backend:
                 f'compile={self._asked!r}, but {self.reason}. Use compile="auto" or False to run '
                 "eagerly."
             ) from error
-        if self._eager_cost >= costs.INDUCTOR_COMPILING:
+        if self._eager_cost >= _LONG_JOB:
             warn(
                 "This long run takes eager steps, which are several times slower, because "
                 f"{self.reason}. Pass compile=False to silence this."
@@ -158,9 +215,7 @@ def _inductor_stepper(bound: BoundKernel, watch: Watch, captured: Captured) -> S
     try:
         from tem_torch.backends.inductor.stepper import InductorStepper
 
-        # The compiler's notices about its own internals are nothing that a user can act on.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with compiling_alone():
             return InductorStepper(bound, watch, captured, carry)
     except Exception as error:  # Inductor raises many kinds.
         raise NotCompilable(_brief(error)) from error

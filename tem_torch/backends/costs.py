@@ -67,9 +67,29 @@ def least_step_cost(device: torch.device, elements: int) -> float:
     return operations * Size("step", elements).eager(device)
 
 
-def sizes_of(captured: Captured) -> list[Size]:
-    """Of each instruction, for one chain."""
-    return _sizes_in(captured.recording.graph, 1 if captured.of_one_chain else len(captured.x))
+class Work(NamedTuple):
+    """A function's `graph` for so many `recorded` chains, and the `rows` of `size` that it gets."""
+
+    graph: Graph
+    recorded: int
+    rows: int
+    size: int
+    dtype: torch.dtype
+    device: torch.device
+
+    @classmethod
+    def of(cls, captured: Captured) -> "Work":
+        x = captured.x
+        recorded = 1 if captured.of_one_chain else len(x)
+        return cls(captured.recording.graph, recorded, len(x), x.shape[1], x.dtype, x.device)
+
+    def as_one_chain(self) -> "Work":
+        return self._replace(recorded=1, rows=1, size=self.rows * self.size)
+
+    @property
+    def sizes(self) -> list[Size]:
+        """Of each instruction, for one chain."""
+        return _sizes_in(self.graph, self.recorded)
 
 
 @functools.lru_cache(maxsize=16)

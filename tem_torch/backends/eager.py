@@ -6,18 +6,17 @@ from collections.abc import Iterable
 
 import torch
 
-from tem_torch.backends.capture import Captured
-from tem_torch.backends.costs import Price, least_step_cost, sizes_of
+from tem_torch.backends.costs import Price, Work, least_step_cost
 from tem_torch.backends.stepper import Kept, Watch, steps_of_noise
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import Carry, checked_step
 from tem_torch.scheme.step import StepInputs
 
 
-def price(captured: Captured, chains: int) -> Price:
-    x = captured.x
-    function = sum(size.eager(x.device, chains) for size in sizes_of(captured))
-    return Price(function + least_step_cost(x.device, chains * x.shape[1]))
+@functools.lru_cache(maxsize=16)
+def price(work: Work, chains: int) -> Price:
+    function = sum(size.eager(work.device, chains) for size in work.sizes)
+    return Price(function + least_step_cost(work.device, chains * work.size))
 
 
 class EagerStepper:

@@ -7,7 +7,7 @@ import torch
 
 from tem_torch.backends.capture import Captured
 from tem_torch.backends.capture.record import record
-from tem_torch.backends.native import function, loops, program, reductions, stepper
+from tem_torch.backends.native import function, loops, program, reductions
 from tem_torch.backends.native.function import NativeFunction
 from tem_torch.backends.native.schedule import Schedule
 
@@ -25,12 +25,11 @@ def scheduled(name, threads=3):
     """Whatever the sizes. A team then divides every loop that it can."""
     across_chains, shared = SCHEDULES[name]
 
-    def chosen(captured, _chains):
-        return Schedule.of(captured.x, across_chains)._replace(shared=shared)
+    def chosen(work, _chains):
+        return Schedule.of(work.rows, work.size, work.dtype, across_chains)._replace(shared=shared)
 
     with contextlib.ExitStack() as stack:
-        for module in function, stepper:
-            stack.enter_context(mock.patch.object(module, "best_schedule", chosen))
+        stack.enter_context(mock.patch.object(function, "best_schedule", chosen))
         if shared:
             for module in loops, reductions:
                 stack.enter_context(mock.patch.object(module, "WORTH_DIVIDING", 0))

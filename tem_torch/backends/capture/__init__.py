@@ -1,23 +1,27 @@
 """The user's function as a graph of torch operations, which every compiler starts from."""
 
 import abc
-import dataclasses
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
-from tem_torch.backends.capture.graph import NotCompilable, Recording, Strided
-from tem_torch.backends.capture.purity import Footprint
-from tem_torch.backends.capture.record import record
-from tem_torch.drift import DriftFn
-
-BatchFunction = Callable[..., Sequence[torch.Tensor]]
+from tem_torch._util.devices import is_device_failure
+from tem_torch.backends.capture.backstop import Backstop, Budget
+from tem_torch.backends.capture.graph import NotCompilable, Recording
+from tem_torch.backends.capture.judge import BatchFunction, Impure, Verdict, judge
+from tem_torch.backends.capture.libraries import is_users_own
+from tem_torch.backends.capture.record import copies_of
+from tem_torch.backends.capture.replay import replay
+from tem_torch.drift import UNDEFINED, DriftFn
+from tem_torch.layout import tensors_of
+from tem_torch.scheme.observer import Observer
 
 # Code that has been checked on a whole batch is checked again on this many chains.
 _CHECKED_ROWS = 16
+_LONGEST_WAIT = 255
 
 
 @dataclass(eq=False)
@@ -27,7 +31,7 @@ class Captured:
     If `of_one_chain`, the recording is of a single row. If `tolerant`, a row at which the function
     raises is NaN. `evaluate` runs the function itself, on any batch like `x`.
     It is `checked` once its compiled form has been compared with that. A recording with a second
-    argument was made at that `time`.
+    argument was made at that `time`. The `backstop` compares it with the function during a run.
     """
 
     recording: Recording
@@ -38,6 +42,20 @@ class Captured:
     tolerant: bool = False
     checked: bool = False
     time: torch.Tensor | None = None
+    backstop: Backstop | None = None
+
+    def replayed(self, x: torch.Tensor) -> list[torch.Tensor] | None:
+        """The recording's results at the first rows of `x`, or None where it is not defined.
+
+        Unlike `evaluate`, this may be used at points that no chain has visited.
+        """
+        graph, inputs, numbers, *_ = self.recording
+        arguments = [x[:1] if self.of_one_chain else x, *_listed(self.time)]
+        try:
+            with torch.no_grad():
+                return replay(graph, copies_of(arguments), inputs, numbers)
+        except (*UNDEFINED, IndexError):
+            return None
 
 
 class RecordsItself(abc.ABC):
@@ -48,27 +66,39 @@ class RecordsItself(abc.ABC):
         """As `capture_drift`."""
 
 
-def capture(function: BatchFunction, x: torch.Tensor, *reach: Any) -> Captured:
+def capture(
+    function: BatchFunction, x: torch.Tensor, *reach: Any, time: torch.Tensor | None = None
+) -> Captured:
     """Record `function`, which calls nothing of the user's but what is within `reach`."""
-    return _recorded(function, x, reach)[0]
+    verdict = judge(function, [x, *_listed(time)], reach)
+    backstop = Backstop(function, verdict.as_read, Budget(verdict.seconds), _listed(time))
+    recording = verdict.recording
+    return Captured(recording, x, recording.results, function, time=time, backstop=backstop)
 
 
-def _recorded(
-    function: BatchFunction, x: torch.Tensor, reach: Sequence[Any], *more: torch.Tensor
-) -> tuple[Captured, Footprint]:
-    first = footprint = Footprint(*reach)
-    try:
-        recording = record(function, [x, *more])
-        if footprint.change():  # A function may fill a cache in its first call, and then be pure.
-            footprint = Footprint(*reach)
-            recording = record(function, [x, *more])
-            if changed := footprint.change():
-                raise NotCompilable(f"the function changes Python state at each call: {changed}")
-    except Exception:
-        footprint.restore()
-        first.restore()
-        raise
-    return Captured(recording, x, recording.results, function), footprint
+def _listed(time: torch.Tensor | None) -> list[torch.Tensor]:
+    return [] if time is None else [time]
+
+
+class _Latest(NamedTuple):
+    """Of a training loop's calls. If it `follows_values`, new weights need no new recording."""
+
+    captured: Captured
+    backstop: Backstop
+    verdict: Verdict
+    reach: Sequence[Any]
+    follows_values: bool
+
+    def serves(self, x: torch.Tensor, reach: Sequence[Any]) -> bool:
+        was = self.captured.x
+        return (
+            self.follows_values
+            and self.captured.checked
+            and (x.shape, x.dtype, x.device) == (was.shape, was.dtype, was.device)
+            and len(reach) == len(self.reach)
+            and all(map(operator.is_, reach, self.reach))
+            and self.verdict.fingerprint.holds_the_same()
+        )
 
 
 class Repeats:
@@ -76,43 +106,73 @@ class Repeats:
 
     def __init__(self) -> None:
         self._rows: int | None = None
-        self._last: tuple[Captured, Footprint, Sequence[Any], Any] | None = None
+        self._latest: _Latest | None = None
+        # Judging a function that was refused is put off, for twice as many calls each time.
+        self._refusal, self._wait, self._waited = "", 0, 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Repeats, ()
 
-    def capture(self, function: BatchFunction, x: torch.Tensor, *reach: Any) -> Captured:
-        if self._last:
-            last, footprint, last_reach, layout = self._last
-            same = len(reach) == len(last_reach) and all(map(operator.is_, reach, last_reach))
-            if same and last.checked and _layout(footprint, x) == layout and not footprint.change():
-                captured = Captured(last.recording, x, function(x[: self._rows]), function)
-                self._last = captured, footprint, reach, layout
-                return captured
-        captured, footprint = _recorded(function, x, reach)
-        held = {
-            each.untyped_storage() for each in footprint.tensors if each.layout == torch.strided
-        }
-        recording, self._last = captured.recording, None
-        if recording.live and all(each.untyped_storage() in held for each in recording.inputs):
-            self._last = captured, footprint, reach, _layout(footprint, x)
-            self._rows = _CHECKED_ROWS if _takes_fewer_rows(captured) else None
+    def judge_again(self) -> None:
+        self._wait = 0
+
+    def capture(
+        self,
+        function: BatchFunction,
+        x: torch.Tensor,
+        *reach: Any,
+        time: torch.Tensor | None = None,
+    ) -> Captured:
+        if self._waited < self._wait:
+            self._waited += 1
+            raise NotCompilable(self._refusal)
+        last, self._latest, more = self._latest, None, _listed(time)
+        last = None if last and last.backstop.refuted else last
+        if last and last.serves(x, reach):
+            verdict, follows_values = last.verdict, True
+            recording, results = verdict.recording, function(x[: self._rows], *more)
+        else:
+            verdict = self._judged(function, [x, *more], reach, last and last.verdict)
+            recording, results = verdict.as_read, verdict.recording.results
+            follows_values = _follows_values(verdict)
+            is_known = (
+                last and last.follows_values and last.verdict.recording.graph == recording.graph
+            )
+            if follows_values and not is_known:
+                self._rows = _CHECKED_ROWS if _takes_fewer_rows(function, x, results) else None
+        budget = last.backstop.budget if last else Budget(verdict.seconds)
+        backstop = Backstop(function, recording, budget, more, reused=last is not None)
+        captured = Captured(verdict.recording, x, results, function, time=time, backstop=backstop)
+        self._latest = _Latest(captured, backstop, verdict, reach, follows_values)
         return captured
 
+    def _judged(self, *arguments: Any) -> Verdict:
+        try:
+            verdict = judge(*arguments)
+        except Impure as error:
+            self._refusal, self._waited = str(error), 0
+            self._wait = min(2 * self._wait + 1, _LONGEST_WAIT)
+            raise
+        self._wait = 0
+        return verdict
 
-def _takes_fewer_rows(captured: Captured) -> bool:
+
+def _follows_values(verdict: Verdict) -> bool:
+    dense = (each for _, each in verdict.fingerprint.tensors if each.layout == torch.strided)
+    held = {each.untyped_storage() for each in dense}
+    recording = verdict.recording
+    return recording.live and all(each.untyped_storage() in held for each in recording.inputs)
+
+
+def _takes_fewer_rows(
+    function: BatchFunction, x: torch.Tensor, results: Sequence[torch.Tensor]
+) -> bool:
     """It does not if it uses the batch's length, or holds a tensor with a row for each chain."""
     try:
-        found = captured.evaluate(captured.x[:_CHECKED_ROWS])
-        pairs = zip(found, captured.results, strict=True)
+        pairs = zip(function(x[:_CHECKED_ROWS]), results, strict=True)
         return all(torch.allclose(new, old[:_CHECKED_ROWS], 1e-3, 1e-5) for new, old in pairs)
     except Exception:
         return False
-
-
-def _layout(footprint: Footprint, x: torch.Tensor) -> Any:
-    dense = [each for each in footprint.tensors if each.layout == torch.strided]
-    return [(each.data_ptr(), Strided.of(each)) for each in dense], x.shape, x.dtype, x.device
 
 
 def records_itself(drift_fn: DriftFn) -> RecordsItself | None:
@@ -126,10 +186,36 @@ def capture_drift(drift_fn: DriftFn, x: torch.Tensor, repeats: Repeats | None = 
         return owner.capture(drift_fn, x)
 
     def force(x: torch.Tensor, time: torch.Tensor | None = drift_fn.time) -> list[torch.Tensor]:
+        now = drift_fn.time
         drift_fn.set_time(time)
-        return [each for each in drift_fn(x) if each is not None]
+        try:
+            return [each for each in drift_fn(x) if each is not None]
+        finally:
+            drift_fn.set_time(now)
 
     reach = drift_fn.potential, drift_fn.given_drift, *drift_fn.chain_args, None, *drift_fn.args
-    if drift_fn.time is not None:
-        return dataclasses.replace(_recorded(force, x, reach, drift_fn.time)[0], time=drift_fn.time)
-    return (repeats.capture if repeats else capture)(force, x, *reach, drift_fn.dtype)
+    waiting, drift_fn.stand_ins = drift_fn.stand_ins, []
+    try:
+        recorder = repeats.capture if repeats else capture
+        return recorder(force, x, *reach, drift_fn.dtype, time=drift_fn.time)
+    except Impure as error:
+        drift_fn.stand_ins = waiting + error.stand_ins
+        raise
+
+
+def judge_observer(observer: Observer, x: torch.Tensor) -> None:
+    """Once for each. Only a pure function may be compiled, or called on many draws at once."""
+    if (function := observer.function) is None or observer.judged:
+        return
+
+    def observe(x: torch.Tensor) -> list[torch.Tensor]:
+        return tensors_of(function(observer.layout.unflatten(x.clone())))
+
+    observer.judged = True
+    try:
+        observer.captured = capture(observe, x, function)
+    except Impure as error:
+        observer.call_for_each_draw(error.stand_ins)
+    except Exception as error:  # A fault of the recorder's only leaves the function to torch.
+        if is_device_failure(error) or is_users_own(error):
+            raise

@@ -13,16 +13,19 @@ class NotCompilable(Exception):
 
 
 class Strided(NamedTuple):
-    """Where a tensor's elements lie in its storage."""
+    """Where a tensor's elements lie in its storage, and whether it shows them changed."""
 
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     offset: int
     dtype: torch.dtype
+    conjugated: bool = False
+    negated: bool = False
 
     @classmethod
     def of(cls, tensor: torch.Tensor) -> "Strided":
-        return cls(tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()), tensor.dtype)
+        place = tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
+        return cls(*place, tensor.dtype, tensor.is_conj(), tensor.is_neg())
 
 
 @dataclass(frozen=True, slots=True)

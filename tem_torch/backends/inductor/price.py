@@ -1,7 +1,8 @@
 """What Inductor would take for a function. Asking does not load it."""
 
-from tem_torch.backends.capture import Captured
-from tem_torch.backends.costs import Price, least_step_cost, sizes_of
+import functools
+
+from tem_torch.backends.costs import Price, Work, least_step_cost
 
 # It fuses what is not a product, to about this share of its eager price.
 _FUSED_SHARE = 0.4
@@ -10,9 +11,9 @@ _COMPILING = 1.2e10, 1e8
 _SETTING_UP = 2e7
 
 
-def price(captured: Captured, chains: int) -> Price:
-    x, sizes = captured.x, sizes_of(captured)
-    step = _FUSED_SHARE * least_step_cost(x.device, chains * x.shape[1])
-    for size in sizes:
-        step += size.eager(x.device, chains) * (1 if size.products else _FUSED_SHARE)
-    return Price(step, _SETTING_UP, _COMPILING[0] + _COMPILING[1] * len(sizes))
+@functools.lru_cache(maxsize=16)
+def price(work: Work, chains: int) -> Price:
+    step = _FUSED_SHARE * least_step_cost(work.device, chains * work.size)
+    for size in work.sizes:
+        step += size.eager(work.device, chains) * (1 if size.products else _FUSED_SHARE)
+    return Price(step, _SETTING_UP, _COMPILING[0] + _COMPILING[1] * len(work.sizes))

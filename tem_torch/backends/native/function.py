@@ -5,12 +5,14 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
 from tem_torch._util.cache import Cache
 from tem_torch.backends.capture import Captured
-from tem_torch.backends.capture.graph import NotCompilable, Strided
+from tem_torch.backends.capture.graph import NotCompilable, Recording, Strided
+from tem_torch.backends.costs import Work
 from tem_torch.backends.native.arrays import Array, where
 from tem_torch.backends.native.lanes import MixesChains
 from tem_torch.backends.native.lower import Lowering, input_values
@@ -65,38 +67,42 @@ class Kind:
 class NativeFunction(BoundFunction):
     """`kinds` are those of its results.
 
-    Functions that one program calls need one `schedule`. By default, it takes its own best.
-    One that takes the `whole` batch as a single chain need not keep rows apart, but then no
-    program can call it.
+    Functions that one program calls need one `schedule`. By default, it takes the best for so many
+    `chains` on all ranks. One that takes the `whole` batch as a single chain need not keep rows
+    apart, but then no program can call it.
     """
 
     def __init__(
-        self, captured: Captured, schedule: Schedule | None = None, whole: bool = False
+        self,
+        captured: Captured,
+        schedule: Schedule | None = None,
+        chains: int | None = None,
+        whole: bool = False,
     ) -> None:
         x, recording = captured.x, captured.recording
         if x.device.type != "cpu" or any(each.device.type != "cpu" for each in recording.inputs):
             raise NotCompilable("native code runs on the CPU only")
         self.captured, self.kinds = captured, tuple(map(Kind.of, captured.results))
-        self.whole, seen = whole, captured.as_one_chain() if whole else captured
-        self.schedule = schedule = schedule or best_schedule(seen, len(seen.x))
-        key, values = (recording.graph, seen.of_one_chain, schedule), input_values(recording)
-        is_new, make = key not in _functions, functools.partial(_compile, seen, schedule)
+        self.whole, work = whole, Work.of(captured).as_one_chain() if whole else Work.of(captured)
+        self.schedule = schedule or best_schedule(work, 1 if whole else chains or len(x))
+        key, values = (recording.graph, work.recorded, self.schedule), input_values(recording)
+        is_new = key not in _functions
+        make = functools.partial(_compile, recording, work.recorded, self.schedule)
         try:
-            super().__init__(_functions.get(key, make), values, len(seen.x))
+            super().__init__(_functions.get(key, make), values, work.rows)
         except Outdated:
             _functions.discard(key)
-            super().__init__(_functions.get(key, make), values, len(seen.x))
-        kinds = tuple(each.of_all(len(x)) if whole else each for each in self.kinds)
-        form = Kind.of(seen.x), captured.time is not None, kinds, schedule
+            super().__init__(_functions.get(key, make), values, work.rows)
+        given, *kinds = (e.of_all(len(x)) if whole else e for e in (Kind.of(x), *self.kinds))
+        form = given, captured.time is not None, tuple(kinds), self.schedule
         evaluator = _evaluators.get(form, lambda: _evaluator(*form))
-        self._program = BoundProgram(evaluator, {"function": self}, len(seen.x))
-        try:
-            if not captured.checked:
-                self._check(thoroughly=is_new)
-                captured.checked = True
-        except NotCompilable:
+        self._program = BoundProgram(evaluator, {"function": self}, work.rows)
+        if not (captured.checked or self._passes(thoroughly=is_new)):
             _functions.discard(key)
-            raise
+            raise NotCompilable("its native code gives other values than the function does")
+        captured.checked = True
+        if captured.backstop:
+            captured.backstop.compare_by(self.agrees)
 
     def __call__(
         self, x: torch.Tensor, rows: int | None = None, time: torch.Tensor | None = None
@@ -108,29 +114,33 @@ class NativeFunction(BoundFunction):
         assert (x.shape, x.dtype) == (self.captured.x.shape, self.captured.x.dtype)
         x = x if self.whole else x[:rows]
         results = [kind.empty(len(x)) for kind in self.kinds]
-        given: dict[Any, Any] = {"x": x.detach().contiguous(), "time": self.captured.time if time is None else time}
+        given: dict[Any, Any] = {
+            "x": x.detach().contiguous(),
+            "time": self.captured.time if time is None else time,
+        }
         given |= {ROWS: 1 if self.whole else len(x)}
         self._program.run(given | dict(enumerate(results)), self.compiled.work)
         return [each[:rows] for each in results] if self.whole else results
 
-    def _check(self, thoroughly: bool) -> None:
+    def _passes(self, thoroughly: bool) -> bool:
         """At the real chains, and for new code also beside them, since many start at 0."""
         captured = self.captured
-        found = self(captured.x, len(captured.results[0]))
-        agrees = all(map(_all_close, found, captured.results)) or _agree(
-            found, captured.results, captured.results
-        )
-        if thoroughly or not agrees:
-            points = nearby(captured.x, 1.0)
-            beside = self(points)
-            if not self.take_fault():
-                expected = captured.evaluate(points)
-                # A drift that vanishes is all rounding, so its size nearby sets the scale.
-                agrees = _agree(found, captured.results, expected) or agrees
-                agrees = agrees and _agree(beside, expected, expected)
+        if not self.agrees(captured.x, captured.results):
+            return False
+        if not thoroughly:
+            return True
+        beside = self(points := nearby(captured.x, 1.0))
+        expected = None if self.take_fault() else captured.replayed(points)
+        return expected is None or _agree(beside, expected, expected)
+
+    def agrees(self, x: torch.Tensor, expected: Sequence[torch.Tensor]) -> bool:
+        """Whether it gives what the function itself gave at the first rows of `x`."""
+        found = self(x, len(expected[0]))
+        agrees = all(map(_all_close, found, expected)) or _agree(found, expected, expected)
+        # A drift that vanishes is all rounding, so its size nearby sets the scale.
+        agrees = agrees or _agree(found, expected, self(nearby(x, 1.0)))
         self.take_fault()
-        if not agrees:
-            raise NotCompilable("its native code gives other values than the function does")
+        return agrees
 
 
 def _all_close(new: torch.Tensor, old: torch.Tensor) -> bool:
@@ -156,9 +166,8 @@ def _agree(
     return True
 
 
-def _compile(captured: Captured, schedule: Schedule, flat: bool = False) -> Compiled:
+def _compile(recording: Recording, chains: int, schedule: Schedule, flat: bool = False) -> Compiled:
     """Only a function that seems to mix the chains is tried as a `flat` batch."""
-    recording, chains = captured.recording, 1 if captured.of_one_chain else len(captured.x)
     lowering = Lowering(schedule, chains, input_values(recording) if flat else None)
     arguments = control.arguments([each.view for each in recording.graph.arguments])
     results = lowering.lower(recording, arguments)
@@ -171,7 +180,7 @@ def _compile(captured: Captured, schedule: Schedule, flat: bool = False) -> Comp
         plan = Plan([each.node for each in results], chains)
     except MixesChains as error:
         if not flat and not all(each.is_floating_point() for each in recording.inputs):
-            return _compile(captured, schedule, flat=True)
+            return _compile(recording, chains, schedule, flat=True)
         raise NotCompilable(f"{lowering.origin(error.args[0])} mixes the chains' rows") from None
     return compile_function(plan, arguments, results, lowering.constants, schedule)
 

@@ -62,9 +62,9 @@ class Memory:
 
 def _as_stored(value: Any, view: Strided) -> Any:
     """Torch conjugates and negates a view by a flag. Doing so twice undoes it."""
-    if isinstance(value, Complex) and getattr(view, "conjugated", False):
+    if isinstance(value, Complex) and view.conjugated:
         value = value.conjugate()
-    return -value if getattr(view, "negated", False) else value
+    return -value if view.negated else value
 
 
 def _part(view: Strided, imaginary: int) -> Strided:

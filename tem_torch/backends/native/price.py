@@ -1,9 +1,9 @@
 """What native code would take for a function, and so which schedule it gets."""
 
+import functools
 import math
 
-from tem_torch.backends.capture import Captured
-from tem_torch.backends.costs import Price, Size, least_step_cost, sizes_of
+from tem_torch.backends.costs import Price, Size, Work, least_step_cost
 from tem_torch.backends.native.lower import needs_torch
 from tem_torch.backends.native.schedule import Schedule
 
@@ -21,59 +21,55 @@ _TORCH_CALL, _TORCH_ELEMENT = 50_000, 2
 _THREADS = 2
 # A tile's step that takes this long can be shared by a team.
 _WORTH_A_TEAM = 15_000
-# Tiles whose largest array has this many bytes would crowd each other out of the cache.
-_LARGE_ARRAY = 2**21
+# Chains of this many bytes would crowd each other out of the cache, if each had a thread.
+_LARGE_STATE = 2**21
 # Compiling, and then recording and checking at each call: a fixed part, and one for each operation.
-_COMPILING, _SETTING_UP = (1e8, 4e5), (8e5, 4e4)
+_COMPILING, _SETTING_UP = (1e8, 4e5), (1.2e6, 1e5)
 _COMPILING_A_PRODUCT = 5e6
 
 
-def price(captured: Captured, chains: int) -> Price:
-    if captured.x.device.type != "cpu":
-        return Price(math.inf)
-    sizes = sizes_of(captured)
-    setting_up, compiling = (a + b * len(sizes) for a, b in (_SETTING_UP, _COMPILING))
-    compiling += _COMPILING_A_PRODUCT * sum(bool(each.products) for each in sizes)
-    return Price(_cheapest(captured, chains)[0], setting_up, compiling)
+@functools.lru_cache(maxsize=16)
+def price(work: Work, chains: int) -> Price:
+    setting_up, compiling = (a + b * len(work.sizes) for a, b in (_SETTING_UP, _COMPILING))
+    compiling += _COMPILING_A_PRODUCT * sum(bool(each.products) for each in work.sizes)
+    return Price(_cheapest(work, chains)[0], setting_up, compiling)
 
 
-def price_of_whole(captured: Captured) -> Price:
+def price_of_whole(work: Work) -> Price:
     """With the batch as a single chain, whose function eager steps call."""
-    x, own = captured.x, price(captured.as_one_chain(), 1)
-    return own._replace(step=own.step + _TORCH_CALL + least_step_cost(x.device, x.numel()))
+    own, step = price(work.as_one_chain(), 1), least_step_cost(work.device, work.rows * work.size)
+    return own._replace(step=own.step + _TORCH_CALL + step)
 
 
-def best_schedule(captured: Captured, chains: int) -> Schedule:
+def best_schedule(work: Work, chains: int) -> Schedule:
     """`chains` are those of all ranks, so that each rank takes its sums in the same order."""
-    schedule = _cheapest(captured, chains)[1]
-    tiles, threads = schedule.tiles(len(captured.x)), schedule.target.threads
-    largest = max([captured.x.shape[1], *(each.elements for each in sizes_of(captured))])
+    schedule = Schedule.of(work.rows, work.size, work.dtype, _cheapest(work, chains)[1])
+    tiles, threads = schedule.tiles(work.rows), schedule.target.threads
     idle = tiles % threads and tiles < 4 * threads
-    crowded = not schedule.lanes and largest * captured.x.itemsize >= _LARGE_ARRAY
-    worth = threads > 1 and _of_tile(captured, schedule) >= _WORTH_A_TEAM
+    crowded = not schedule.lanes and work.size * work.dtype.itemsize >= _LARGE_STATE
+    worth = threads > 1 and _of_tile(work, schedule) >= _WORTH_A_TEAM
     return schedule._replace(shared=bool(worth and (idle or crowded)))
 
 
-def _cheapest(captured: Captured, chains: int) -> tuple[float, Schedule]:
-    def of_step(schedule: Schedule) -> float:
-        tile = _of_tile(captured, schedule)
-        rounds = schedule.tiles(chains) / _THREADS
-        return tile * (rounds if tile >= _WORTH_A_TEAM else math.ceil(rounds))
+def _cheapest(work: Work, chains: int) -> tuple[float, bool]:
+    """The price of a step, and whether the chains then get the lanes."""
 
-    x = captured.x
-    whole = x.new_empty((chains, x.shape[1]), device="meta")
-    across_chains = min((True, False), key=lambda across: of_step(Schedule.of(whole, across)))
-    return of_step(Schedule.of(whole, across_chains)), Schedule.of(x, across_chains)
+    def of_step(across_chains: bool) -> tuple[float, bool]:
+        schedule = Schedule.of(chains, work.size, work.dtype, across_chains)
+        tile, rounds = _of_tile(work, schedule), schedule.tiles(chains) / _THREADS
+        return tile * (rounds if tile >= _WORTH_A_TEAM else math.ceil(rounds)), across_chains
+
+    return min(of_step(True), of_step(False))
 
 
-def _of_tile(captured: Captured, schedule: Schedule) -> float:
-    x, instructions = captured.x, captured.recording.graph.instructions
-    vectors = math.ceil(schedule.tile / schedule.target.lanes(x.dtype))
+@functools.lru_cache(maxsize=64)
+def _of_tile(work: Work, schedule: Schedule) -> float:
+    vectors = math.ceil(schedule.tile / schedule.target.lanes(work.dtype))
 
     def of_loops(size: Size) -> float:
-        size_in_bytes = size.elements * schedule.tile * x.itemsize
+        size_in_bytes = size.elements * schedule.tile * work.dtype.itemsize
         element = _ELEMENT * next(
-            factor for least, factor in _SLOWER_ELEMENTS if size_in_bytes >= least
+            factor for low, factor in _SLOWER_ELEMENTS if size_in_bytes >= low
         )
         if schedule.lanes:
             return vectors * (size.elements * element + size.products * _PRODUCT)
@@ -81,11 +77,11 @@ def _of_tile(captured: Captured, schedule: Schedule) -> float:
         along = math.ceil(size.elements / (1 if looks_up else schedule.width)) * element
         return _ALONG_AN_AXIS * (along + size.products / schedule.width * _PRODUCT) + _LOOP
 
-    total = _STEP_OPERATIONS * of_loops(Size("step", x.shape[1]))
-    for size, instruction in zip(sizes_of(captured), instructions, strict=True):
+    total = _STEP_OPERATIONS * of_loops(Size("step", work.size))
+    for size, instruction in zip(work.sizes, work.graph.instructions, strict=True):
         if size.elements and needs_torch(instruction.operation):
             moving = _TORCH_ELEMENT * size.elements * schedule.tile
-            total += _TORCH_CALL + moving + _THREADS * size.eager(x.device, schedule.tile)
+            total += _TORCH_CALL + moving + _THREADS * size.eager(work.device, schedule.tile)
         elif size.elements:
             total += of_loops(size)
     return total

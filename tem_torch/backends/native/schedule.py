@@ -28,9 +28,9 @@ class Schedule(NamedTuple):
     shared: bool = False
 
     @classmethod
-    def of(cls, x: torch.Tensor, across_chains: bool) -> "Schedule":
-        target, (chains, size) = Target.host(), x.shape
-        width = target.lanes(x.dtype)
+    def of(cls, chains: int, size: int, dtype: torch.dtype, across_chains: bool) -> "Schedule":
+        target = Target.host()
+        width = target.lanes(dtype)
         if not across_chains:
             return cls(target, 0, width)
         if chains >= 2 * width * _FEWEST_DOUBLE_TILES and size <= _LARGEST_DOUBLED_STATE:

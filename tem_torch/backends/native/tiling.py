@@ -194,11 +194,14 @@ def _blocks(
 
     # Loops that the same operands depend on are alike, so only the last long one is tried.
     by_uses = {
-        tuple(a in each for each, _ in uses): a for a, _ in sorted(kept, key=lambda k: min(k[1].trips, _IN_FLIGHT))
+        tuple(a in each for each, _ in uses): a
+        for a, _ in sorted(kept, key=lambda k: min(k[1].trips, _IN_FLIGHT))
     }
     axes = list(by_uses.values())
     choices: list[tuple[tuple[int, int], ...]] = [
-        ((axis, count),) for axis in axes for count in counts(axis, min(registers - 3, _MOST_COPIES))
+        ((axis, count),)
+        for axis in axes
+        for count in counts(axis, min(registers - 3, _MOST_COPIES))
     ]
     for first, second in itertools.permutations(axes, 2):
         # The operand with fewer copies stays in registers, while the other passes through one.

@@ -226,7 +226,7 @@ def test_a_long_run_that_falls_back_says_why_once_with_the_users_line(monkeypatc
 
     line = f"test_runs.py:{energy.__code__.co_firstlineno + 1} needs a tensor's value"
     assert line in run(energy=energy, compile="auto", steps=100).report.backend_reason
-    monkeypatch.setattr("tem_torch.backends.costs.INDUCTOR_COMPILING", 1e7)
+    monkeypatch.setattr("tem_torch.backends.choice._LONG_JOB", 1e7)
     with pytest.warns(UserWarning, match=f"_local_scalar_dense at .*{line}") as caught:
         run(energy=energy, compile="auto", steps=100)
     assert len(caught) == 1
