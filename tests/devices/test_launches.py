@@ -4,7 +4,9 @@ import pytest
 import torch
 
 import tem_torch as tt
-from tem_torch.backends import costs
+from tem_torch.backends import choice, costs
+from tem_torch.backends.capture import Repeats
+from tem_torch.backends.capture.graph import Graph
 from tem_torch.noise import Noise, device
 
 from helpers import assert_identical, quartic
@@ -64,8 +66,10 @@ def test_noise_that_is_drawn_ahead_is_the_stream_in_bounded_memory(gpu, monkeypa
 def test_a_small_state_on_a_gpu_is_priced_by_its_launches():
     on_gpu, on_cpu = (costs.least_step_cost(torch.device(each), 64) for each in ("cuda", "cpu"))
     assert on_gpu == costs.least_step_cost(torch.device("cuda"), 2**16) > 5 * on_cpu
-    job = costs.Costs(20_000 * on_gpu, float("inf"), 0, 0)
-    assert costs.compilers_for(job, 1, insists=False, is_model=False) == ["inductor"]
-    call = job._replace(eager=100 * on_gpu)
-    assert costs.compilers_for(call, 1, insists=False, is_model=False) == []
-    assert costs.compilers_for(call, 1000, insists=False, is_model=False) == ["inductor"]
+    work = costs.Work(Graph((), (), ()), 8, 8, 8, torch.float32, torch.device("cuda"))
+
+    def repays(steps, repeats=None):
+        best = choice._options(work, 8, choice.Job(steps, repeats), is_model=False)[0]
+        return best.compiler == "inductor" and best.price < steps * on_gpu
+
+    assert [repays(20_000), repays(100), repays(100, Repeats())] == [True, False, True]

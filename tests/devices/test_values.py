@@ -44,7 +44,7 @@ def _same_rounding_on_the_cpu(monkeypatch):
         out[: len(normals)] = normals
 
     monkeypatch.setattr("tem_torch.noise.cpu.fill", fill)
-    monkeypatch.setattr("tem_torch.backends.costs.compilers_for", lambda *_job: [])
+    monkeypatch.setattr("tem_torch.backends.choice._options", lambda *_job: [])
 
 
 def assert_same_on_the_gpu(call, *, stays=True, tolerance=1e-4, **kind):

@@ -207,10 +207,16 @@ def test_auto_picks_the_compiler_that_wins():
     convolution = nn.Sequential(nn.Conv2d(1, 8, 3), nn.Flatten(), nn.Linear(288, 1))
     assert choice(quartic, (100, 2), 20) is None
     assert choice(quartic, (100, 2), 5000) == choice(mlp(128), (512, 2), 10**5) == "native"
-    assert choice(mlp(2048), (512, 2), 10**5) == "inductor"
-    assert choice(convolution, (64, 1, 8, 8), 10**5) == "inductor"
-    assert choice(convolution, (64, 1, 8, 8), 2000) is None
-    assert choice(quartic, (1, 4 * 10**6), 10**4) == "inductor"
+    assert choice(convolution, (64, 1, 8, 8), 10**5) == "native"
+    assert choice(convolution, (64, 1, 8, 8), 100) is None
+    assert choice(quartic, (1, 4 * 10**6), 10**4) == "native"
+
+    def noisy(x):
+        return quartic(x + torch.randn(2))
+
+    assert choice(noisy, (100, 2), 10**6) == "inductor"
+    with pytest.warns(UserWarning, match="draws random numbers"):  # Inductor would take longer.
+        assert choice(noisy, (100, 2), 10**5) is None
 
 
 def test_a_resumed_run_keeps_its_backend():

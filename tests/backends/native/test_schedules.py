@@ -194,20 +194,29 @@ def edges(common):
 
 
 @every_schedule
-def test_a_flat_batch_of_graphs_is_right_as_its_edges_change(schedule):
-    kernel_options = {"step_size": 0.01, "truncation": None}
-    x0, owner = torch.randn(4, 6, 2), torch.arange(4).repeat_interleave(9)
+def test_a_flat_batch_of_graphs_keeps_its_chains_apart_as_its_edges_change(schedule):
+    x, owner = torch.randn(4, 12), torch.arange(4).repeat_interleave(9)
 
-    def draws(pairs, compile):
-        kernel = tt.TEM(graph_energy(*pairs, owner), **kernel_options)
-        return tt.sample(kernel, x0, 2, seed=0, compile=compile).samples
+    def check_edges(pairs):
+        both = with_gradient(lambda x: graph_energy(*pairs, owner)(x.view(4, 6, 2)))
+        assert_matches(compiled(both, x)(x), both(x))
 
     with scheduled(schedule):
         for pairs in edges(True), edges(True), edges(False):
-            torch.testing.assert_close(draws(pairs, "native"), draws(pairs, False))
+            check_edges(pairs)
         pairs[0, 0] = 23
-        with pytest.raises(RuntimeError, match="mixes the chains"):
-            draws(pairs, "native")
+        with pytest.raises(NotCompilable, match="mixes the chains"):
+            check_edges(pairs)
+
+
+@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALT])
+def test_graphs_of_unequal_sizes_in_any_order_are_compiled_as_one_batch(Kernel):
+    owner = torch.randint(4, (31,))
+    energy = graph_energy(*(torch.randint(6, (2, 31)) + 6 * owner), owner)
+    kernel, x0 = Kernel(energy, step_size=0.01, truncation=None), torch.randn(4, 6, 2)
+    native, eager = (tt.sample(kernel, x0, 3, seed=0, compile=each) for each in ("native", False))
+    assert native.report.compiler == "native"
+    torch.testing.assert_close(native.samples, eager.samples)
 
 
 def gaussian_process(x):
