@@ -65,6 +65,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/whole_jobs.py --device $(DEVICE)
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
 	$(BIN)/python benchmarks/wasserstein.py --device $(DEVICE)
+	$(BIN)/python benchmarks/long_summary.py
 	$(BIN)/python benchmarks/pyro_posteriors.py
 	$(BIN)/python benchmarks/nuts.py
 	$(BIN)/python benchmarks/tempering.py

@@ -8,6 +8,7 @@ elements, row-major and little-endian. The zip's own checksums show damage.
 import contextlib
 import json
 import os
+import time
 import uuid
 import zipfile
 import zlib
@@ -24,6 +25,7 @@ PathLike = str | os.PathLike[str]
 FORMAT = Format()
 _NAME = "tem-torch"
 _INDEX = "contents.json"
+_WAIT_SECONDS, _WAITS = 0.05, 100
 
 
 @contextlib.contextmanager
@@ -38,9 +40,30 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _replace_when_free(draft, path)
+        sync_folder(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _replace_when_free(draft: Path, path: Path) -> None:
+    """Windows refuses to replace a file for as long as a reader has it open."""
+    for _ in range(_WAITS):
+        with contextlib.suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(_WAIT_SECONDS)
+    draft.replace(path)
+
+
+def sync_folder(path: Path) -> None:
+    """A file's name is its folder's data, which a power cut could otherwise take back."""
+    with contextlib.suppress(OSError):  # Windows and some network drives cannot, and need not.
+        folder = os.open(path.resolve().parent, os.O_RDONLY)
+        try:
+            getattr(os, "fdatasync", os.fsync)(folder)
+        finally:
+            os.close(folder)
 
 
 def remove_drafts(path: Path) -> None:

@@ -1,7 +1,10 @@
 """The exact Wasserstein-1 distance."""
 
 import contextlib
+import threading
 import warnings
+from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import torch
@@ -78,6 +81,24 @@ def _require_mean(target: Distribution) -> None:
             raise ValueError(f"y = {target} has no finite mean, so its W1 from x is infinite.")
 
 
+def _interruptibly(call: Callable[[], Any]) -> Any:
+    """Python acts on Ctrl-C only between calls, so a thread makes this one, and can be left."""
+    outcome = Future[Any]()
+
+    def work() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    # An executor's thread would be waited for at exit.
+    thread = threading.Thread(target=work, daemon=True)
+    thread.start()
+    while thread.is_alive():
+        thread.join(0.05)
+    return outcome.result()
+
+
 def _transport_cost(first: SampleSet, second: SampleSet, iterations: int) -> float:
     n, m = len(first.points), len(second.points)
     what = f"Exact W1 between {n:,} and {m:,} samples in {first.layout.size} dimensions"
@@ -97,7 +118,9 @@ def _transport_cost(first: SampleSet, second: SampleSet, iterations: int) -> flo
         costs = torch.cdist(x, y, compute_mode=mode).numpy()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # It becomes the error below.
-            plan, log = ot.emd(*masses, costs, numItermax=iterations, log=True, center_dual=False)
+            plan, log = _interruptibly(
+                lambda: ot.emd(*masses, costs, numItermax=iterations, log=True, center_dual=False)
+            )
         if log["result_code"] != 1:
             raise RuntimeError(
                 f"{what} was not found within max_iterations={iterations:,}. The solver says: "

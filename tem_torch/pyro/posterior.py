@@ -28,6 +28,7 @@ from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
 from tem_torch.pyro.prior import Prior
 from tem_torch.runtime.distributed import first_ranks
+from tem_torch.sampling.interrupts import handing_back
 from tem_torch.sampling.sample import Run, sample
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
@@ -114,10 +115,12 @@ def sample_posterior(
 
     # Pyro draws from the global generators.
     with seeded_generators(seed), outside_callers_modes(), contextlib.ExitStack() as stack:
+        stack.enter_context(handing_back(lambda: (None, resumed)))
         density = ModelDensity(model, model_args, model_kwargs, init_strategy)
         _require_room_for(chains, num_samples, density.example)
         start = density.starts(chains, resumed.position if resumed else initial_params)
         posterior = Posterior(density.energy, density.constrain)
+        stack.enter_context(handing_back(lambda: (_no_draws(chains, density), resumed)))
         sampler = make_kernel(kernel, posterior, kernel_arguments, density)
         if tempering:
             sampler = ParallelTempering(sampler, prior := Prior(density))
@@ -150,12 +153,15 @@ def sample_posterior(
                     distributed=distributed,
                 )
             except KeyboardInterrupt as interrupt:
-                if "samples" in (kept := vars(interrupt)):
-                    kept["samples"] = _constrained(kept["samples"], posterior, density)
+                if (free := vars(interrupt).pop("samples", None)) is not None:
+                    vars(interrupt)["samples"] = _constrained(free, posterior, density)
                 raise
+            stack.enter_context(
+                handing_back(lambda: (_constrained(run.samples, posterior, density), run.state))
+            )
             posterior.require_unchanged()
         samples = _constrained(run.samples, posterior, density)
-    faults = find_faults(run, run.report.thin)
+        faults = find_faults(run, run.report.thin)
     for message in faults:
         warn(message, ConvergenceWarning)
     warnings = (*run.report.warnings, *faults)
@@ -177,11 +183,15 @@ def _unnamed_seed(checkpoint: PathLike | None, distributed: bool, model_args: An
 def _constrained(samples: Sites, posterior: Posterior, density: ModelDensity) -> Sites:
     """A chain at a time, which bounds the memory if that has to run the model."""
     if not (like := tensors_of(samples)[0]).shape[1]:
-        sites = density.constrain(density.example)
-        return {name: like.new_empty(len(like), 0, *each.shape) for name, each in sites.items()}
+        return _no_draws(len(like), density)
     chains = [posterior.constrain(chain) for chain in rows_of(samples)]
     stacked: Sites = map_position(lambda *parts: torch.stack(parts), *chains)
     return stacked
+
+
+def _no_draws(chains: int, density: ModelDensity) -> Sites:
+    sites = density.constrain(density.example)
+    return {name: each.new_empty(chains, 0, *each.shape) for name, each in sites.items()}
 
 
 def _require_room_for(chains: int, count: int, point: Sites) -> None:

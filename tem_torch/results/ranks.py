@@ -18,33 +18,60 @@ def rank_diagnostics(draws: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, t
     half, pooled = draws.shape[1] // 2, draws.flatten(0, 1)
     whole = torch.cat([draws[:, :half], draws[:, -half:]], 1)
     scores = _normal_scores(whole)
-    folded = _normal_scores((whole - _quantile(whole.flatten(0, 1), 0.5)).abs())
+    folded = _normal_scores((whole - quantile(whole.flatten(0, 1), 0.5)).abs())
     r_hat = torch.maximum(Halves.of(scores).r_hat(), Halves.of(folded).r_hat())
-    low, high = (_split_ess((whole <= _quantile(pooled, each)).double()) for each in _TAILS)
+    low, high = (_split_ess((whole <= each).double()) for each in quantile(pooled, _TAILS))
     return _split_ess(scores), torch.fmin(low, high), r_hat
 
 
-def _quantile(rows: torch.Tensor, share: float) -> torch.Tensor:
+def quantile(rows: torch.Tensor, share: float | tuple[float, ...]) -> torch.Tensor:
     # Torch's own takes at most 2²⁴ values.
-    return torch.from_numpy(np.quantile(rows.numpy(), share, 0))
+    with np.errstate(invalid="ignore"):  # Between infinite values.
+        return torch.from_numpy(np.quantile(rows.numpy(), share, 0))
 
 
 def _normal_scores(draws: torch.Tensor) -> torch.Tensor:
     """Ties share the mean of their ranks."""
     pooled = draws.flatten(0, 1).T.contiguous()
-    ordered = pooled.sort().values
-    below, up_to = (torch.searchsorted(ordered, pooled, right=right) for right in (False, True))
+    # NumPy sorts several times faster, and a search for values in order stays in the cache.
+    order = torch.from_numpy(pooled.numpy().argsort())
+    ordered = pooled.gather(1, order)
+    below, up_to = (torch.searchsorted(ordered, ordered, right=right) for right in (False, True))
     ranks = (below + up_to + 1).double() / 2
-    scores: torch.Tensor = torch.special.ndtri((ranks - 3 / 8) / (pooled.shape[1] + 1 / 4))
-    return scores.T.reshape(draws.shape)
+    scores = torch.special.ndtri((ranks - 3 / 8) / (pooled.shape[1] + 1 / 4))
+    return pooled.scatter(1, order, scores).T.reshape(draws.shape)
+
+
+def plain_ess(draws: torch.Tensor) -> torch.Tensor:
+    """Of the values themselves, in whole chains, as Pyro defines it."""
+    chains, length = draws.shape[:2]
+    lags = torch.arange(length, device="cpu")[:, None]
+    covariance = _autocovariance(draws) * length / (length - lags)
+    within = total = covariance[0]
+    if chains > 1:
+        within, total = within * length / (length - 1), total + draws.mean(1).var(0)
+    correlation = 1 - (within - covariance) / total
+    correlation[0] = 1
+    pairs = correlation[: length // 2 * 2].unflatten(0, (-1, 2)).sum(1)
+    time = 2 * (pairs[0] + pairs[1:].clamp_min(0).cummin(0).values.sum(0)) - 1
+    ess: torch.Tensor = chains * length / time
+    return ess
+
+
+def _autocovariance(draws: torch.Tensor) -> torch.Tensor:
+    """The mean over the chains, (lags, d), of the sums of products over the number of draws."""
+    length = draws.shape[1]
+    spectrum = torch.fft.rfft(draws - draws.mean(1, keepdim=True), 2 * length, 1)
+    power = (spectrum.real.square() + spectrum.imag.square()).mean(0)
+    covariance: torch.Tensor = torch.fft.irfft(power, 2 * length, 0)[:length] / length
+    return covariance
 
 
 def _split_ess(draws: torch.Tensor) -> torch.Tensor:
     """With each half of a chain as a chain, and Geyer's initial monotone sequence."""
     halves = torch.cat(draws.chunk(2, 1))
     chains, length = halves.shape[:2]
-    spectrum = torch.fft.rfft(halves - halves.mean(1, keepdim=True), 2 * length, 1)
-    covariance = torch.fft.irfft(spectrum.abs().square().mean(0), 2 * length, 0)[:length] / length
+    covariance = _autocovariance(halves)
     within = covariance[0] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[0] + halves.mean(1).var(0))
     correlation[0] = 1

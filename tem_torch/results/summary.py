@@ -10,11 +10,11 @@ import torch
 from tem_torch.convergence.halves import Halves
 from tem_torch.errors import ConvergenceWarning, name_chains, warn
 from tem_torch.layout import Layout, Position, map_position
-from tem_torch.results.ranks import rank_diagnostics
+from tem_torch.results.ranks import plain_ess, quantile, rank_diagnostics
 from tem_torch.truncation.periods import Periods
 
 _FEWEST_DRAWS = 4
-_ELEMENTS_AT_ONCE = 2**22
+_ELEMENTS_AT_ONCE = 2**19
 _PRINTED_ROWS = 30
 _COLUMNS = ("mean", "sd", "q5", "q50", "q95", "ess", "r_hat", "ess_bulk", "ess_tail", "rank_r_hat")
 _PRINTED = (*_COLUMNS[:5], *_COLUMNS[-3:])
@@ -103,18 +103,15 @@ def periods_by_key(periods: Periods | None, layout: Layout) -> PeriodsByKey:
 
 def _columns(draws: torch.Tensor) -> torch.Tensor:
     """The statistics, (columns, d), of (chains, draws, d)."""
-    from pyro.ops import stats
-
     pooled = draws.flatten(0, 1)
     diagnostics = pooled.new_full((5, pooled.shape[1]), math.nan)
-    # Pyro's sum over lags would pass the NaN of a constant on to its neighbours.
     varies = (pooled != pooled[0]).any(0) & pooled.isfinite().all(0)
     if draws.shape[1] >= _FEWEST_DRAWS and varies.any():
         moving = draws[..., varies]
-        plain = stats.effective_sample_size(moving), Halves.of(moving).r_hat()
+        plain = plain_ess(moving), Halves.of(moving).r_hat()
         diagnostics[:, varies] = torch.stack([*plain, *rank_diagnostics(moving)])
     sd = pooled.std(0) if len(pooled) > 1 else torch.full_like(pooled[0], math.nan)
-    quantiles = stats.quantile(pooled, pooled.new_tensor([0.05, 0.5, 0.95]))
+    quantiles = quantile(pooled, (0.05, 0.5, 0.95))
     return torch.stack([pooled.mean(0), sd, *quantiles, *diagnostics])
 
 

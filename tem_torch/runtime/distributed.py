@@ -11,6 +11,7 @@ import copy
 import dataclasses
 import os
 import pickle
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -27,6 +28,8 @@ from tem_torch.scheme.stats import Stats
 from tem_torch.state import ChainState
 
 T = TypeVar("T")
+
+_HEARTBEAT_SECONDS = 0.25
 
 
 class SingleProcess:
@@ -66,7 +69,7 @@ class Sharded(SingleProcess):
     def __init__(self, chains: int, device: torch.device) -> None:
         join(device)
         self.device, size = device, dist.get_world_size()
-        self.leads = dist.get_rank() == 0
+        self.leads, self._one_round = dist.get_rank() == 0, threading.Lock()
         if len(set(counts := self.collect(chains))) > 1 or chains < size:
             raise ValueError(
                 "distributed=True needs the same whole batch on every rank, with at least one "
@@ -155,7 +158,8 @@ class Sharded(SingleProcess):
             received: T = _moved(outcome[0], self.device)
             return received
         try:
-            outcome[0] = result = task(_WholeDrift(drift_fn, self))
+            with self._heartbeat(drift_fn):
+                outcome[0] = result = task(_WholeDrift(drift_fn, self))
         except Exception as error:
             outcome[0] = _portable(error)
             raise
@@ -164,9 +168,30 @@ class Sharded(SingleProcess):
             dist.broadcast_object_list([_moved(outcome[0], "cpu")])
         return result
 
+    @contextlib.contextmanager
+    def _heartbeat(self, drift_fn: DriftFn) -> Iterator[None]:
+        """Empty rounds, so that ranks which only wait never reach the group's timeout."""
+        done = threading.Event()
+
+        def beat() -> None:
+            if self.device.type == "cuda":
+                torch.cuda.set_device(self.device)
+            while not done.wait(_HEARTBEAT_SECONDS):
+                with self._one_round:
+                    self._evaluate(drift_fn, [()] * len(self.shards))
+
+        thread = threading.Thread(target=beat, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
     def whole_force(self, drift_fn: DriftFn, x: torch.Tensor, time: torch.Tensor | None) -> Force:
         shards = [_moved((x[rows], time), "cpu") for rows in self.shards]
-        forces = self._evaluate(drift_fn, shards) or []
+        with self._one_round:
+            forces = self._evaluate(drift_fn, shards) or []
         for force in forces:
             if isinstance(force, Exception):
                 raise force
@@ -179,6 +204,8 @@ class Sharded(SingleProcess):
         dist.scatter_object_list(received, shards)
         if received[0] is None:
             return None
+        if not received[0]:
+            return []
         x, time = _moved(received[0], self.device)
         drift_fn.set_time(time)
         try:

@@ -5,6 +5,7 @@ file says how many of them count and gives their checksum. Draws reach the disk 
 that counts them, so whatever a crash leaves beyond that is ignored.
 """
 
+import errno
 import os
 import time
 import zlib
@@ -15,6 +16,8 @@ import torch
 
 from tem_torch._util import archive
 from tem_torch.adaptation.warmup import Outcome, Snapshot
+from tem_torch.errors import warn
+from tem_torch.sampling.data import has_same_data
 from tem_torch.sampling.draws import Draws
 from tem_torch.sampling.fingerprint import signatures_match
 from tem_torch.scheme.stats import Stats
@@ -86,7 +89,7 @@ class Progress(NamedTuple):
 
 
 class Checkpoint:
-    """The files, as rank 0 sees them. `digests` and `signatures` identify the call."""
+    """The files, as rank 0 sees them. `digests`, `signatures` and `data` identify the call."""
 
     def __init__(
         self,
@@ -94,10 +97,11 @@ class Checkpoint:
         draws: Draws,
         digests: dict[str, str],
         signatures: dict[str, torch.Tensor | None],
+        data: torch.Tensor | None,
     ) -> None:
         self.path, self.draws = Path(path), draws
         self.draws_path = self.path.with_name(self.path.name + ".draws")
-        self.digests, self.signatures = digests, signatures
+        self.digests, self.signatures, self.data = digests, signatures, data
         self.saved_draws = self.checksum = 0
         self.next_write = 0.0
 
@@ -106,8 +110,6 @@ class Checkpoint:
 
     def read(self, seed: int | None) -> dict[str, Any] | None:
         """What was last written, with its draws put back; None if there is no checkpoint yet."""
-        if self.path.is_dir():
-            raise ValueError(f"checkpoint must name a file, but {self.path} is a folder.")
         if not self.path.exists():
             if self.draws_path.exists():
                 with self.draws_path.open("rb") as file:
@@ -127,13 +129,34 @@ class Checkpoint:
 
     def write(self, contents: dict[str, Any], draws: int) -> None:
         began = time.monotonic()
+        try:
+            self._save(contents, draws)
+        except OSError as error:
+            if isinstance(error, PermissionError) and self.path.exists():
+                warn(
+                    f"A save to the checkpoint {self.path} was refused, as it is on Windows while "
+                    "another program holds the file open. The run carries on, and the file keeps "
+                    "its last save."
+                )
+            elif error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                message = (
+                    f"{error.strerror}. Nothing already saved is lost: make room, and repeat the "
+                    "call to resume from the checkpoint"
+                )
+                raise OSError(error.errno, message, str(self.path)) from error
+            else:
+                raise
+        cost = time.monotonic() - began
+        self.next_write = began + max(_SHORTEST_INTERVAL_SECONDS, cost / _LARGEST_SHARE_OF_TIME)
+
+    def _save(self, contents: dict[str, Any], draws: int) -> None:
         checksum = self._append_draws(draws) if draws > self.saved_draws else self.checksum
-        call = {"settings": self.digests, "signatures": self.signatures}
+        call: dict[str, Any] = {"settings": self.digests, "signatures": self.signatures}
+        if self.data is not None and len(self.data):
+            call["data"] = self.data
         index = {"count": draws, "checksum": checksum}
         archive.write(self.path, contents | {"call": call, "draws": index})
         self.saved_draws, self.checksum = draws, checksum
-        cost = time.monotonic() - began
-        self.next_write = began + max(_SHORTEST_INTERVAL_SECONDS, cost / _LARGEST_SHARE_OF_TIME)
 
     def _require_same_call(self, saved: dict[str, Any], saved_seed: int, seed: int | None) -> None:
         # A setting that the saved release did not have is at its default, and is no change.
@@ -148,6 +171,9 @@ class Checkpoint:
             now = self.signatures.get(name)
             if not (changes or was is None or now is None or signatures_match(was, now)):
                 changes.append(f"{name} gives other values")
+        data = self.data if "data" in saved and not changes else None
+        if data is not None and not has_same_data(saved["data"], data):
+            changes.append("the data or weights that the model reads have changed")
         if changes:
             raise ValueError(
                 f"The checkpoint {self.path} belongs to another call: {'; '.join(changes[:3])}. It "
@@ -172,6 +198,8 @@ class Checkpoint:
                 checksum = zlib.crc32(data, checksum)
             file.flush()
             os.fsync(file.fileno())
+        if not self.saved_draws:
+            archive.sync_folder(self.draws_path)
         return checksum
 
     def _read_draws(self, count: int, checksum: int) -> None:

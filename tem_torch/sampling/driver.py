@@ -29,6 +29,7 @@ from tem_torch.runtime.loop import Runner, RunnerResult, Sink
 from tem_torch.sampling import fingerprint
 from tem_torch.sampling.arguments import require_agreement, start_of
 from tem_torch.sampling.checkpoint import Checkpoint, Progress
+from tem_torch.sampling.data import data_signatures
 from tem_torch.sampling.draws import Draws
 from tem_torch.sampling.progress import progress_bar
 from tem_torch.sampling.scrutiny import Kept, Scrutiny, Verdict
@@ -332,7 +333,6 @@ class Driver:
         runner = self._runner(observer)
         self.drawing = runner if sink else None
         runner.advance_to(end, thin=self.thin, sink=sink, saver=self if self.checkpoint else None)
-        self.drawing = None
         return runner.result()
 
     def _since_warm_up(self, result: RunnerResult) -> RunnerResult:
@@ -356,13 +356,16 @@ class Driver:
         x = self.drift_fn.layout.flatten(self.state.position)
         with self.group.together():
             observed = fingerprint.observed_signature(draws.observer, x, self.group.rows)
-        self.checkpoint = checkpoint = Checkpoint(path, draws, digests, {"observe": observed})
-
-        def read(drift_fn: DriftFn) -> dict[str, Any] | None:
-            checkpoint.signatures |= fingerprint.drift_signatures(drift_fn, x)
-            return checkpoint.read(seed)
-
-        if (contents := self.group.lead(self.drift_fn, read)) is None:
+        signatures = self.group.lead(
+            self.drift_fn, lambda each: fingerprint.drift_signatures(each, x)
+        )
+        data = None
+        with self.group.together():
+            if self.group.leads and all(each is not None for each in signatures.values()):
+                data = data_signatures(self.drift_fn, x[self.group.rows])
+        signatures = {"observe": observed} | signatures
+        self.checkpoint = checkpoint = Checkpoint(path, draws, digests, signatures, data)
+        if (contents := self.group.lead(self.drift_fn, lambda _: checkpoint.read(seed))) is None:
             self._write(self.reached)
             return
         self.reached = Progress.decode(contents, x.device)

@@ -101,7 +101,8 @@ def drift_signatures(drift_fn: DriftFn, x: torch.Tensor) -> dict[str, torch.Tens
         return signature(drift_fn.guarded(points).drift_or_nan())
 
     name = "the potential or drift"
-    close = _if_repeatable(lambda: torch.cat([at(x), at(nearby(x))], 1))
+    start, beside = at(x), _if_repeatable(lambda: at(nearby(x)))
+    close = None if beside is None else torch.cat([start, beside], 1)
     distances = () if close is None else _PROBED_DISTANCES
     far = {f"{name}, about {each} from x0,": at(nearby(x, each)) for each in distances}
     return {name: close} | far

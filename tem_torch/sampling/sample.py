@@ -1,6 +1,8 @@
 """`sample` and its result."""
 
+import contextlib
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -20,8 +22,10 @@ from tem_torch.results.report import Report
 from tem_torch.results.summary import PeriodsByKey, Summary, periods_by_key, summarise
 from tem_torch.sampling.arguments import checked_thin
 from tem_torch.sampling.draws import Draws, blank
-from tem_torch.sampling.driver import Driver, driving
+from tem_torch.sampling.driver import driving
 from tem_torch.sampling.fingerprint import digests_of
+from tem_torch.sampling.interrupts import drawn_so_far, handing_back, nothing_drawn
+from tem_torch.sampling.lock import sole_writer
 from tem_torch.state import ChainState
 
 
@@ -134,6 +138,7 @@ def sample(
 
     Raises:
         KeyboardInterrupt: with the draws so far as its `samples`, and a `state` to carry on from.
+            Both are None if the chains had not been set up.
 
     Examples:
         >>> def energy(x):
@@ -143,25 +148,34 @@ def sample(
         torch.Size([64, 10, 3])
     """
     count = whole_number("num_samples", num_samples, 1)
-    with driving(
-        kernel,
-        init,
-        count,
-        thin=checked_thin(thin, kernel),
-        warmup_steps=warmup_steps,
-        seed=seed,
-        args=args,
-        chain_args=chain_args,
-        compile=compile,
-        progress=progress,
-        nonfinite=nonfinite,
-        distributed=distributed,
-    ) as driver:
+    with (
+        handing_back(lambda: (None, None)),
+        driving(
+            kernel,
+            init,
+            count,
+            thin=checked_thin(thin, kernel),
+            warmup_steps=warmup_steps,
+            seed=seed,
+            args=args,
+            chain_args=chain_args,
+            compile=compile,
+            progress=progress,
+            nonfinite=nonfinite,
+            distributed=distributed,
+        ) as driver,
+        contextlib.ExitStack() as stack,
+    ):
+        stack.enter_context(handing_back(lambda: nothing_drawn(driver.state)))
         group, start, flags = driver.group, driver.state, nonfinite == "flag"
         observer = driver.observer("observe", observe)
         with group.together():
             draws = Draws(observer, group, len(start.nonfinite), count, flags, samples_device)
+        stack.enter_context(handing_back(lambda: drawn_so_far(driver, draws)))
         if checkpoint is not None:
+            with group.together():
+                if group.leads:
+                    stack.enter_context(sole_writer(Path(checkpoint)))
             digests = digests_of(
                 kernel,
                 start,
@@ -178,11 +192,7 @@ def sample(
             )
             driver.keep_in(checkpoint, draws, digests, seed)
         del start
-        try:
-            result = driver.run(observer, draws.add)
-        except KeyboardInterrupt as interrupt:
-            _hand_back(interrupt, driver, draws)
-            raise
+        result = driver.run(observer, draws.add)
         draws.exchange()
         if flags:
             blank(draws.samples, result.carry.failures() // driver.thin)
@@ -193,17 +203,5 @@ def sample(
             lambda: of_draws(draws.samples, ~result.state.nonfinite, periods),
         )
         report = driver.report(result, verdict)
-    wrapping = periods_by_key(periods, result.bound.layout)
-    return Run(draws.samples, result.state, filled_in(kernel, result.state), report, wrapping)
-
-
-def _hand_back(interrupt: KeyboardInterrupt, driver: Driver, draws: Draws) -> None:
-    """Other ranks may be anywhere in their steps, so each rank has only its own chains."""
-    state, first_lost = driver.interrupted()
-    samples = map_position(lambda part: part[driver.group.rows, : draws.filled], draws.samples)
-    if first_lost is not None and (first_lost < draws.filled).any():
-        samples = map_position(
-            lambda part: part if part.is_floating_point() else part.float(), samples
-        )
-        blank(samples, first_lost)
-    vars(interrupt).update(samples=samples, state=state)
+        wrapping = periods_by_key(periods, result.bound.layout)
+        return Run(draws.samples, result.state, filled_in(kernel, result.state), report, wrapping)

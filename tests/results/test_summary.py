@@ -3,6 +3,8 @@
 import arviz
 import pytest
 import torch
+from pyro.ops import stats
+from scipy.signal import lfilter
 
 from tem_torch.results.summary import summarise
 
@@ -23,6 +25,20 @@ CASES = {
     "apart": lambda: autoregression(2, 100, 0.3) + torch.tensor([[0], [3]]),
     "ties": lambda: autoregression(4, 300, 0.7).round(),
 }
+
+
+@pytest.mark.parametrize("chains", [1, None])
+@pytest.mark.parametrize("case", CASES)
+def test_the_plain_ess_agrees_with_pyro(case, chains):
+    draws = CASES[case]()[:chains]
+    summary = summarise(draws, torch.zeros(len(draws), dtype=torch.bool), {})
+    assert summary.ess.item() == pytest.approx(stats.effective_sample_size(draws).item(), rel=1e-6)
+
+
+def test_a_long_chain_has_the_ess_of_its_autoregression():
+    draws = torch.from_numpy(lfilter([1], [1, -0.5], torch.randn(2, 200_000).numpy()))
+    summary = summarise(draws, torch.zeros(2, dtype=torch.bool), {})
+    assert summary.ess.item() == pytest.approx(draws.numel() / 3, rel=0.05)
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -108,6 +108,10 @@ def test_ranks_that_disagree_or_have_no_chain_are_refused(ranks):
         assert "at least one chain a rank" in results["one chain"]
 
 
+def test_ranks_that_wait_for_rank_0_do_not_time_out(ranks):
+    assert [results["slow leader"] for results in ranks] == ["done"] * 2
+
+
 def test_without_a_process_group_the_error_names_torchrun():
     with pytest.raises(ValueError, match="torchrun"):
         tt.sample(tt.TEM(quadratic), torch.zeros(2, 1), distributed=True)

@@ -5,6 +5,7 @@ import os
 import random
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 import time
@@ -277,12 +278,14 @@ def test_a_full_disk_loses_nothing_already_saved(failing_write, tmp_path, monkey
     writes = []
 
     def fsync(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            return
         writes.append(descriptor)
         if len(writes) == failing_write:
             os.ftruncate(descriptor, os.fstat(descriptor).st_size - 5)
             raise OSError(errno.ENOSPC, "No space left on device")
 
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):  # noqa: PT012
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space.*resume.*run"):  # noqa: PT012
         patch.setattr(os, "fsync", fsync)
         call(tmp_path / "run")
     assert tt.ChainState.load(tmp_path / "run").step == 32 * (failing_write // 2 - 1)

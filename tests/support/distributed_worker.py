@@ -2,13 +2,18 @@
 
 import os
 import sys
+import time
 import warnings
+from datetime import timedelta
 from pathlib import Path
 
 import pyro
 import torch
 
 import tem_torch as tt
+from tem_torch.drift import DriftFn
+from tem_torch.layout import Layout
+from tem_torch.runtime.distributed import Sharded
 from tem_torch.sampling.checkpoint import Checkpoint
 
 CHAINS = 7
@@ -114,6 +119,15 @@ def error_of(function, *arguments, **options):
     return None
 
 
+def with_a_slow_leader():
+    """Rank 0 works alone for longer than the group lets a rank wait."""
+    group = Sharded(CHAINS, torch.device("cpu"))
+    torch.distributed.barrier()
+    torch.distributed.group.WORLD.set_timeout(timedelta(seconds=1.5))
+    drift_fn = DriftFn(energy, Layout.of(X0), torch.float32)
+    return group.lead(drift_fn, lambda _drift: time.sleep(2.5) or "done")
+
+
 def main(folder):
     warnings.simplefilter("ignore", tt.TruncationWarning)
     Checkpoint.due = lambda _self: True
@@ -140,6 +154,7 @@ def main(folder):
         "resumed in warm-up": adapted(True, checkpoint=folder / "from one, early"),
         "other starts": error_of(tt.sample, kernel, torch.randn(4), distributed=True),
         "one chain": error_of(tt.sample, kernel, torch.zeros(1), distributed=True),
+        "slow leader": with_a_slow_leader(),
     }
     torch.save(results, folder / f"rank {RANK}")
 
