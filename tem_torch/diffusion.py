@@ -4,12 +4,14 @@ A map is a tensor: () for a multiple of the identity, (d,) for a diagonal, (d, q
 None is the identity.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import torch
 
 from tem_torch._util.checks import real_tensor
 from tem_torch._util.devices import moved_like, product
+from tem_torch.layout import Layout, Position, describe_shape, map_position, tensors_of
 
 _LARGEST_FUSED_MATRIX = 64
 # Eigenvalues below this share of the largest may be the square of float32's rounding.
@@ -52,6 +54,12 @@ def is_diagonal(covariance: torch.Tensor) -> bool:
 
 
 def checked_diffusion(value: Any) -> torch.Tensor:
+    if callable(value):
+        raise TypeError(
+            "diffusion must be a number or a tensor, because the noise is additive: it cannot "
+            "depend on x. For a diffusion σ(x) in each coordinate, Lamperti's change of variables "
+            "y = ∫ dx/σ(x) gives diffusion=1 and the drift b/σ − σ'/2."
+        )
     sigma = real_tensor("diffusion", value)
     if sigma.ndim > 2:
         raise ValueError(
@@ -109,6 +117,44 @@ def checked_covariance(name: str, value: Any) -> torch.Tensor:
     if not definite:
         raise ValueError(f"{name} must be positive definite, as a covariance is, got {value!r}.")
     return matrix
+
+
+def checked_preconditioner(value: Any) -> Position:
+    """Positive entries may be a diagonal in the shape of one chain, which `as_matrix` can tell."""
+    given: Position = map_position(lambda part: real_tensor("preconditioner", part), value)
+    is_positive = all((part > 0).all() for part in tensors_of(given))
+    if isinstance(given, torch.Tensor) and given.ndim == 2 and given.diagonal().all():
+        with contextlib.suppress(*[ValueError] * is_positive):
+            return checked_covariance("preconditioner", given)
+    if is_positive:
+        return given
+    raise ValueError(
+        f"preconditioner must be positive definite, as a covariance is, got {value!r}. To hold "
+        "coordinates fixed, leave them out of x0, and put them back inside the energy, as in "
+        "lambda free: energy(torch.cat([fixed.expand(len(free), -1), free], 1))."
+    )
+
+
+def as_matrix(preconditioner: Position, layout: Layout) -> torch.Tensor:
+    """As (), (d,) or (d, d)."""
+    if isinstance(preconditioner, torch.Tensor):
+        if preconditioner.ndim < 2:
+            return preconditioner
+        if preconditioner.shape == (layout.size, layout.size):
+            was_checked = not (preconditioner > 0).all()
+            return (
+                preconditioner
+                if was_checked
+                else checked_covariance("preconditioner", preconditioner)
+            )
+        if (preconditioner.shape,) != layout.shapes or not (preconditioner > 0).all():
+            event = layout.unflatten(torch.empty(layout.size, device="meta"))
+            raise ValueError(
+                f"preconditioner has shape {describe_shape(preconditioner)}, but one chain has "
+                f"shape {describe_shape(event)}, with d = {layout.size} coordinates. Give (d,), "
+                "(d, d), or a positive diagonal in the shape of one chain."
+            )
+    return layout.per_coordinate("preconditioner", preconditioner, tensors_of(preconditioner)[0])
 
 
 def check_dimension(name: str, matrix: torch.Tensor, size: int) -> None:

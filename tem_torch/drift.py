@@ -203,6 +203,14 @@ class DriftFn:
             undefined = x.new_full((), math.nan)
             return Force(undefined.expand_as(x), undefined.expand(len(x)))
 
+    def energies(self, points: torch.Tensor, chains: int) -> torch.Tensor:
+        """At no more points than there are `chains`, whose number compiled code is fixed to."""
+        energy = self.guarded(
+            points[torch.arange(chains, device=points.device) % len(points)]
+        ).energy
+        assert energy is not None
+        return energy[: len(points)]
+
     def with_potential(self, potential: Function | Distribution) -> "DriftFn":
         """One that also gives the energy, which a run with `gradient=` may never ask for."""
         other = copy.copy(self)

@@ -44,6 +44,10 @@ class DivergenceError(RuntimeError):
         self.chains = list(chains)
 
 
+class StartError(DivergenceError, ValueError):
+    """The function is not finite at `x0`, which is thus a bad argument too."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called the library."""
     frame, level = inspect.currentframe(), 1

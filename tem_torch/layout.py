@@ -115,6 +115,11 @@ def checked_start(x0: Any) -> tuple[Position, torch.dtype]:
     parts = tensors_of(x0)
     if isinstance(x0, Mapping) and not all(isinstance(key, str) for key in x0):
         raise TypeError(f"The keys of x0 must be strings, got {list(x0)}.")
+    if any(isinstance(part, Mapping) for part in parts):
+        raise TypeError(
+            f"x0 must be a flat dict of tensors, got {describe_shape(x0)}. Flatten it, with keys "
+            'such as "layer.weight", as named_parameters() does.'
+        )
     if not parts or not all(isinstance(part, torch.Tensor) for part in parts):
         raise TypeError(
             "x0 must be a tensor of shape (chains, *event) or a dict of such tensors, got "

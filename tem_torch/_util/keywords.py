@@ -21,7 +21,13 @@ _OTHER_NAMES = {
     "seed": ("random_seed", "random_state", "rng_key", "generator"),
     "init": ("x0", "initial_params"),
     "potential": ("energy", "energy_fn", "energy_function", "potential_fn"),
-    "progress": ("progress_bar", "progressbar"),
+    "progress": ("progress_bar", "progressbar", "disable_progbar", "verbose"),
+    "num_steps": ("num_leapfrog", "n_leapfrog", "num_leapfrog_steps", "num_integration_steps"),
+    "friction": ("gamma", "damping"),
+    "gradient": ("grad", "grad_fn", "jac"),
+    "compile": ("jit", "jit_compile"),
+    "initial_params": ("init_params", "initvals", "x0"),
+    "init_strategy": ("init",),
 }
 _HOMES = {
     "It is the kernel's, as in tt.TEM(U, {}=...).": (
@@ -35,7 +41,30 @@ _HOMES = {
     "Only tt.BAOAB and tt.MALT have {}.": ("friction",),
     "Only tt.MALT has {}.": ("num_steps", "jitter"),
     "The first axis of x0 sets the number of chains.": ("num_chains",),
-    "Give an energy, which is minus the log-density, as potential=.": ("log_prob", "logdensity_fn"),
+    "Give an energy, which is minus the log-density, as potential=.": (
+        "log_prob",
+        "logdensity_fn",
+        "log_prob_fn",
+        "target_log_prob_fn",
+        "logp",
+    ),
+    "Warm-up sets the acceptance rate. For smaller steps, run once, and then sample with "
+    "run.kernel.replace(step_size=run.kernel.step_size / 2).": (
+        *("target_accept_prob", "target_accept", "target_acceptance_rate", "adapt_delta"),
+    ),
+    "Give preconditioner=1/mass, or the inverse of a mass matrix.": ("mass", "mass_matrix"),
+    "Give it as preconditioner=.": ("inverse_mass_matrix", "inv_mass", "inv_metric", "cov"),
+    'Give preconditioner="dense" or "diag" to learn a mass matrix.': (
+        *("full_mass", "dense_mass", "adapt_mass_matrix", "metric"),
+    ),
+    'The step is tuned if step_size="auto", and is otherwise as given.': ("adapt_step_size",),
+    "A trajectory of tt.MALT has num_steps steps, each of step_size.": (
+        *("max_tree_depth", "max_treedepth", "trajectory_length"),
+    ),
+    "Give temperature=, or 1/beta. A step's noise has the variance 2·temperature·step_size.": (
+        *("beta", "inverse_temperature", "kT", "noise_scale", "noise_std", "sigma"),
+    ),
+    "Give truncation=tt.Box(low, high, support=True).": ("bounds", "clamp"),
     "Chains run on the device of x0, and in its dtype.": ("device", "dtype"),
 }
 
@@ -48,7 +77,8 @@ def meant_by(name: str, known: Collection[str]) -> str | None:
 
 def unknown_keyword(call: str, name: str, known: Collection[str]) -> TypeError:
     homes = {each: advice for advice, names in _HOMES.items() for each in names}
-    if meant := meant_by(name, known):
+    # A close spelling may mean the opposite, so a name that is listed comes first.
+    if name not in homes.keys() - _OTHER_NAMES.keys() and (meant := meant_by(name, known)):
         advice = f"Did you mean {meant}=?"
     elif elsewhere := meant_by(name, homes):
         advice = homes[elsewhere].format(elsewhere)

@@ -87,7 +87,8 @@ class Equilibrium:
         self, draws: PilotDraws, geometry: Geometry, probe: BulkProbe, note: Note, is_random: bool
     ) -> None:
         """Warn of what the drift shows, and the chains alone may not."""
-        if self.pilot.touched or self.settings.is_bounded or probe.meets_a_wall():
+        pilot = self.pilot
+        if pilot.touched or pilot.walled or self.settings.is_bounded or probe.meets_a_wall():
             return  # A boundary does part of the confining, which these checks do not count.
         if (diffusion := self.settings.diffusion) is not None and is_degenerate(diffusion):
             return  # They weigh each coordinate's drift against its noise.
@@ -113,5 +114,7 @@ class Equilibrium:
     @functools.cached_property
     def angle(self) -> int | None:
         """A coordinate that is periodic, though no box says so."""
+        if self.pilot.walled:  # Walls that the force does not show.
+            return None
         with borrowed_generators():
-            return first_angle(self.pilot.drift_fn, self.pilot.x, self.periods)
+            return first_angle(self.pilot.drift_fn, self.pilot.x, self.settings)

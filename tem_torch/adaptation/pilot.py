@@ -64,9 +64,12 @@ class Pilot:
         self._backend, drift_fn = backend, backend.drift_fn
         x = drift_fn.layout.flatten(state.position)
         self.drift_fn, self.region, self.geometry = drift_fn, region, settings.geometry(state, x)
+        self._sees_jumps = settings.scheme.needs_energy
         self._settings = dataclasses.replace(
             settings,
-            scheme=SafeguardedEuler(region is not None, may_rotate=not settings.has_potential),
+            scheme=SafeguardedEuler(
+                region is not None, not settings.has_potential, self._sees_jumps
+            ),
             preconditioner=None,
             truncation=region,
             time_dependent=False,
@@ -178,7 +181,7 @@ class Pilot:
             self._state,
             position=self.drift_fn.layout.unflatten(self.x),
             step=self.steps_taken,
-            aux=PilotAux(self.force, self.size, self.alive),
+            aux=PilotAux(self.force, self.size, self.alive, self._energy()),
         )
         geometry = self.geometry
         if self._backend.compiler and self._ndim and self.x.shape[1] <= _LARGEST_WIDENED:
@@ -186,9 +189,13 @@ class Pilot:
         bound = BoundKernel(settings, state, self.drift_fn, geometry=geometry, stream=Stream.PILOT)
         return Runner(bound, self._backend, watch=with_forces(bound, "force"), raises=False)
 
+    def _energy(self) -> torch.Tensor:
+        energy = self.drift_fn.guarded(self.x).energy if self._sees_jumps else None
+        return torch.zeros_like(self.size) if energy is None else energy
+
     def _advance(self, runner: Runner, step: int) -> None:
         runner.advance_to(step)
-        self.x, (self.force, self.size, _), stats, _ = runner.carry
+        self.x, (self.force, self.size, *_), stats, _ = runner.carry
         self.steps_taken = step
         self.touched = self.touched or (stats.truncated is not None and bool(stats.truncated.any()))
 

@@ -4,6 +4,7 @@ Each chain has its own step, kept below the inverse of the curvature that it has
 move that overshoots is taken back. The run's step size is only an upper limit.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,14 +27,17 @@ _LEAST_GROWTH, _MOST_GROWTH = 1e-3, 4
 _BLIND_GROWTH = 0.25
 # The largest ω/γ allowed for, since a chain that moves across the damping by chance shows none.
 _MOST_ROTATION = 10
+# A rise of this many T, beyond the force's work and so many roundings, is as good as infinite.
+_WALL, _ROUNDINGS = 30, 256
 
 
 class PilotAux(NamedTuple):
-    """The user's force before any preconditioner, each chain's step, and whether it moves."""
+    """The user's force before any preconditioner, each chain's step, if it moves, its energy."""
 
     force: torch.Tensor
     size: torch.Tensor
     alive: torch.Tensor
+    energy: torch.Tensor
 
 
 @dataclass(frozen=True)
@@ -41,11 +45,13 @@ class SafeguardedEuler(Scheme):
     """`bounded` says whether there is a region to stay in.
 
     A drift that `may_rotate` also keeps the step from spiralling outwards. The one constant is
-    the change in a random force that is put down to chance, and not to curvature.
+    the change in a random force that is put down to chance, and not to curvature. One that
+    `sees_jumps` keeps off a huge penalty, as the kernels that accept or reject do.
     """
 
     bounded: bool
     may_rotate: bool
+    sees_jumps: bool = False
 
     tolerates_errors = True
     stats = ("truncated", "undefined")
@@ -55,7 +61,15 @@ class SafeguardedEuler(Scheme):
     ) -> StepResult:
         size, tiny = aux.size.minimum(inputs.size), torch.finfo(x.dtype).tiny
         y, stats, into_wall = self._propose(context, x, aux.force, size[:, None], inputs)
-        force = context.drift_fn(y).drift_or_nan()
+        reached = context.drift_fn(torch.where(y.isnan(), x, y))
+        force, energy = reached.drift_or_nan(), aux.energy
+        if self.sees_jumps:
+            assert reached.energy is not None
+            energy = reached.energy
+            slopes = ((force.abs() + aux.force.abs()) * (y - x).abs()).sum(-1)
+            explained = slopes + _ROUNDINGS * torch.finfo(x.dtype).eps * aux.energy.abs()
+            is_wall = energy - aux.energy > explained + _WALL * inputs.temperature.reshape(-1)
+            force = torch.where(is_wall[:, None], math.nan, force)
         distance = length(context, y - x).clamp_min(tiny)
         change = length(context, context.precondition(force - aux.force))
         (chance,) = context.constants
@@ -69,7 +83,8 @@ class SafeguardedEuler(Scheme):
         stats = stats._replace(undefined=h_lambda.isnan() & aux.alive & y.isfinite().all(-1))
         growth = (_AIMED_H_LAMBDA / h_lambda).nan_to_num(_BLIND_GROWTH)
         size = (size * growth.clamp(_LEAST_GROWTH, _MOST_GROWTH)).clamp(tiny, LARGEST_STEP)
-        aux = PilotAux(torch.where(accepted, force, aux.force), size, aux.alive)
+        energy = torch.where(accepted[:, 0], energy, aux.energy) if self.sees_jumps else energy
+        aux = PilotAux(torch.where(accepted, force, aux.force), size, aux.alive, energy)
         return StepResult(torch.where(accepted, y, x), aux, stats, ())
 
     def init_aux(

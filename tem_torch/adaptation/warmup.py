@@ -29,6 +29,7 @@ from tem_torch.errors import Note
 from tem_torch.layout import Layout
 from tem_torch.scheme.base import STABLE_H_LAMBDA
 from tem_torch.scheme.bound import BoundKernel
+from tem_torch.scheme.mistakes import start_error
 from tem_torch.scheme.schedule import Schedule, largest_step_size
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
@@ -54,6 +55,7 @@ _LARGEST_CORE_CUT = 32
 # "auto" is dense up to this d, and up to this many coordinates for each chain. Beyond the first a
 # step's products cost too much, and beyond the second the draws are too few to learn from.
 _LARGEST_AUTO_DENSE, _DENSE_COORDINATES_PER_CHAIN = 512, 24
+_UNSEEN_PENALTY = " If the energy jumps to a penalty, which its gradient does not show, use MALA."
 
 
 # The pilot between two windows, as plain values and tensors. Its keys are the file format.
@@ -68,12 +70,14 @@ class Outcome(NamedTuple):
         mixed: it saw the chains cross the target; None if it could not tell.
         obstacle: the name of a `Cause` that it found in the target's shape.
         is_random: the user's function gives other values at each call, as with minibatches.
+        walled: a ladder's pilot kept meeting walls of the energy, which the force does not show.
     """
 
     extra_steps: int = 0
     mixed: bool | None = None
     obstacle: str | None = None
     is_random: bool = False
+    walled: bool = False
 
 
 class Warmup:
@@ -114,6 +118,7 @@ class Warmup:
         unscaled = dataclasses.replace(state, preconditioner=None)
         self.pilot = Pilot(settings, unscaled, backend, self._boundary())
         self._temperature()
+        self._require_finite_starts()
         self.equilibrium = Equilibrium(settings, self.pilot)
         # A schedule is written for steps that are numbered in advance.
         self.extends = extends and self.equilibrium.comparable and not callable(settings.step_size)
@@ -137,6 +142,16 @@ class Warmup:
         pilot.approach(self._temperature(), self.support_step(), int(_APPROACH * self.length))
         remaining = int(_EXPLORATION * self.length) - pilot.steps_taken
         return self._snapshot(0, remaining, pilot.size[pilot.living].median().item())
+
+    def _require_finite_starts(self) -> None:
+        """The pilot would leave such chains out, and they would fail only once it has finished."""
+        failed = ~(self.pilot.alive | self.state.nonfinite)
+        if (
+            self.raises
+            and failed.any()
+            and (error := start_error(self.drift_fn, self.state, failed))
+        ):
+            raise error
 
     def _snapshot(self, windows_done: int, remaining: int, step: float) -> Snapshot:
         plan = {"windows_done": windows_done, "remaining": remaining, "step": step}
@@ -164,9 +179,12 @@ class Warmup:
             if self.form:
                 # The first windows settle the scales, which correlations are then measured in.
                 dense = self.form == "dense" and window > len(weights) // 3
-                self.matrix = estimators.improved_preconditioner(
+                matrix = estimators.improved_preconditioner(
                     typical, self.matrix, dense, self._walled
                 )
+                # Chains that have run far off can make it singular. Later checks say why they did.
+                if matrix.ndim < 2 or not torch.linalg.cholesky_ex(matrix).info:
+                    self.matrix = matrix
                 pilot.change_geometry(Geometry.preconditioned(self.matrix, pilot.x))
             stiffness = self._stiffness(typical, settled=self.settings.is_bounded)
             del typical, about_centre
@@ -290,6 +308,7 @@ class Warmup:
                 'step_size="auto" found no scale: the chains spread or ran off without limit in '
                 "warm-up, so the target looks improper (flat, or unbounded below). "
                 + fix_for(Cause.RUNAWAY, self.settings)
+                + _UNSEEN_PENALTY * (self.settings.has_potential and not self.settings.is_exact)
             )
         step = self.scheme.step_size_for(
             self.settings.tolerance, max(stiffness, floor), estimators.drift_size(draws, geometry)

@@ -17,7 +17,7 @@ WEIGH_APART = (
 def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
     """The user's function `is_random` if it takes minibatches, which rules MALT out."""
     smaller_step = "lower tolerance" if settings.step_size == "auto" else "lower step_size"
-    exact = settings.scheme.weak_order is None
+    exact = settings.is_exact
     match cause:
         case Cause.OUTLYING | Cause.TOO_HOT if is_random or not settings.has_potential:
             return f"The step is too coarse for the drift, so {smaller_step}."
@@ -53,7 +53,8 @@ def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
         case Cause.OUTLYING | Cause.TOO_HOT:
             return (
                 "The step is too coarse for the stiffest places, such as a particle's core. Use "
-                f"tt.MALT, which rejects such steps, or {smaller_step}."
+                f"tt.MALT, which rejects such steps, or {smaller_step}. If the energy jumps there, "
+                "as at a wall or a penalty, no smaller step helps."
             )
         case Cause.NECK:
             return f"{_REPARAMETRISE}."

@@ -14,6 +14,8 @@ from tem_torch.truncation.periods import Periods
 # Larger batches are judged on a regular subset of their chains and coordinates.
 _JUDGED_ELEMENTS, _FEWEST_JUDGED_CHAINS = 2**18, 256
 _JUDGED_DRAWS, _DRAWN_ELEMENTS = 100, 2**21
+# As shares of a value's range, and of its moves.
+_WHOLE_TURN, _OFTEN = 0.75, 0.01
 
 
 class Energies(NamedTuple):
@@ -89,6 +91,17 @@ def _of_wrapped_draws(samples: Position, finite: torch.Tensor, periods: Periods)
     return evidence._replace(chains=finite.cpu().nonzero()[:, 0])
 
 
+def _round_the_circle(values: torch.Tensor) -> tuple[list[int], torch.Tensor]:
+    """The columns that jump from one end of their range to the other, and their cosines.
+
+    An angle does that at its seam, and the variance of the jumps hides chains that sit elsewhere.
+    """
+    low, high = values.flatten(0, 1).aminmax(dim=0)
+    shares = (values - low) / (high - low)
+    wraps = (shares.diff(dim=1).abs() > _WHOLE_TURN).double().mean((0, 1)) > _OFTEN
+    return wraps.nonzero()[:, 0].tolist(), (2 * math.pi * shares[..., wraps]).cos()
+
+
 def of_draws(samples: Position, finite: torch.Tensor, periods: Periods | None = None) -> Evidence:
     """From (chains, draws, ...) values, which are positions if they have `periods`."""
     if periods:
@@ -99,8 +112,11 @@ def of_draws(samples: Position, finite: torch.Tensor, periods: Periods | None = 
     for part in tensors_of(samples):
         flat = part.reshape(chains, draws, -1)[:, :: max(1, draws // _JUDGED_DRAWS)]
         stride = math.ceil(flat.numel() / _DRAWN_ELEMENTS)
-        parts.append(Halves.of(flat[..., ::stride][finite.to(part.device)].cpu().double()))
-        coordinates += range(offset, offset + flat.shape[-1], stride)
+        values = flat[..., ::stride][finite.to(part.device)].cpu().double()
+        own = range(offset, offset + flat.shape[-1], stride)
+        columns, cosines = _round_the_circle(values)
+        parts.append(Halves.of(torch.cat([values, cosines], -1)))
+        coordinates += [*own, *(own[column] for column in columns)]
         offset += flat.shape[-1]
     means, variances, lengths = zip(*parts, strict=True)
     return Evidence(

@@ -23,6 +23,8 @@ _VIRIAL_THAT_MATTERS = 0.1
 # With an exponential tail, the largest of n values passes log n + this many decay lengths once in
 # 20,000 runs.
 _TAIL_LENGTHS = 10
+# No one law has energies with a gap of this many times the range below it, plus as many T.
+_GAP = 10
 _MAD_TO_SD = 1.4826
 # A chain is apart from the rest at this many standard deviations of the target.
 _APART = 3
@@ -97,7 +99,8 @@ def outlying_energies(evidence: Evidence) -> Fault | None:
     """The upper tail of a Gibbs measure's energy falls off exponentially, or faster."""
     if (energies := evidence.energies) is None or not len(energies.usual):
         return None
-    median, upper = energies.usual.quantile(energies.usual.new_tensor([0.5, 0.9])).tolist()
+    usual = _below_any_gap(energies.usual)
+    median, upper = usual.quantile(usual.new_tensor([0.5, 0.9])).tolist()
     # A few values can understate the tail, so it is at least as long as a Gaussian target's.
     decay = max((upper - median) / math.log(5), 1, 0.8 * math.sqrt(evidence.dimensions / 2))
     rounding = 64 * torch.finfo(energies.usual.dtype).eps * abs(median)
@@ -110,6 +113,13 @@ def outlying_energies(evidence: Evidence) -> Fault | None:
         f"reached up to {excess:.3g}·T above the median, where {reach:.3g}·T is the most to expect."
     )
     return Fault(Cause.OUTLYING, what, tuple(odd.nonzero()[:, 0].tolist()))
+
+
+def _below_any_gap(energies: torch.Tensor) -> torch.Tensor:
+    """So many chains may have crossed into a penalty that it would pass for the usual energy."""
+    ordered, fewest = energies.sort().values, len(energies) // 10 + 1
+    gaps = (ordered.diff() > _GAP * (_GAP + ordered[:-1] - ordered[0]))[fewest:].nonzero()
+    return ordered[: fewest + int(gaps[0]) + 1] if len(gaps) else energies
 
 
 def _disagreement(evidence: Evidence, largest_r_hat: float) -> Fault | None:

@@ -8,7 +8,6 @@ import torch
 from tem_torch.drift import DriftFn
 from tem_torch.noise import nearby
 from tem_torch.scheme.settings import Settings
-from tem_torch.truncation.periods import Periods
 
 _ROUNDINGS = 256
 # A trap that is not felt this many times the system's size away is taken for none.
@@ -83,10 +82,12 @@ def symmetry_of(drift_fn: DriftFn, start: torch.Tensor) -> Symmetry:
     return Symmetry(largest, free=True) if largest else Symmetry()
 
 
-def first_angle(drift_fn: DriftFn, x: torch.Tensor, known: Periods | None) -> int | None:
-    """A coordinate in which the force has the period 2π, though no box says that it wraps."""
+def first_angle(drift_fn: DriftFn, x: torch.Tensor, settings: Settings) -> int | None:
+    """A coordinate in which the force has the period 2π, though no box wraps it or walls it in."""
     probe, size = _Probe(drift_fn, nearby(x)), x.shape[1]
-    others = range(size) if known is None else (~known.wraps).nonzero()[:, 0].tolist()
+    others = list(range(size))
+    if bounds := settings.bounds(drift_fn.layout, x):
+        others = (bounds.high - bounds.low).isinf().nonzero()[:, 0].tolist()
     tried = others[:: max(1, math.ceil(len(others) / _ANGLES_TRIED))]
     return next(filter(probe.is_angle, tried), None) if probe.seen.any() else None
 
@@ -96,7 +97,8 @@ class _Probe:
         self.drift_fn, self.x = drift_fn, x
         self.force = self._force_at(x)
         self.seen = self.force.isfinite().all(-1) & (self.force != 0).any(-1)
-        self.rounding = _ROUNDINGS * torch.finfo(drift_fn.dtype).eps
+        eps = torch.finfo(drift_fn.dtype).eps  # In half precision, so many roundings pass 100%.
+        self.rounding = min(_ROUNDINGS * eps, math.sqrt(eps))
 
     def is_free(self, dimension: int) -> bool:
         def cancels(force: torch.Tensor) -> bool:

@@ -12,7 +12,7 @@ from tem_torch._util.checks import positive_number
 from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel
 from tem_torch.kernels.leimkuhler_matthews import second_order_step
-from tem_torch.scheme.base import Scheme
+from tem_torch.scheme.staggered import StaggeredScheme
 from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
 from tem_torch.truncation.projections import BoxReflection
 
@@ -24,7 +24,7 @@ class Velocity(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BAOABScheme(Scheme):
+class BAOABScheme(StaggeredScheme):
     needs_potential = True
     weak_order = 2
     # Momentum carries a chain through the whole region, so all of it must be stable, not just
@@ -57,7 +57,7 @@ class BAOABScheme(Scheme):
         normals: Callable[[], torch.Tensor],
     ) -> Velocity:
         if stored:
-            return Velocity(*stored)
+            return Velocity(stored[0] + self.owed(context, x, stored, params))
         thermal = params.temperature.sqrt() * context.correlate(normals())
         # No step comes before the first, so only half of the first kick is due.
         return Velocity(thermal - params.size / 2 * context.force(x).drift)

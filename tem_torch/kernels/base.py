@@ -1,5 +1,6 @@
 """The arguments that all kernels share, and single steps."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch._util.keywords import with_keyword_advice
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.backends.choice import Backend
-from tem_torch.diffusion import checked_covariance, checked_diffusion
+from tem_torch.diffusion import checked_diffusion, checked_preconditioner
 from tem_torch.drift import Function, GradientDrift
 from tem_torch.layout import Layout, Position, checked_start, describe_shape, tensors_of
 from tem_torch.noise import resolve_seed
@@ -39,9 +40,9 @@ class Kernel:
         drift: `b` in `dx = b(x) dt + Σ dB`, in place of a potential.
         step_size: a number, a schedule `step -> float`, or "auto" to tune it in warm-up.
         temperature: with a potential; a number, `(chains,)`, or a schedule. The default is 1.
-        preconditioner: with a potential; `P` as `(d,)` or `(d, d)`, or "diag" or "dense" to learn
-            it in warm-up, or "auto" for the better of those. Then `b = −P∇U` and
-            `Σ Σᵀ = 2T·P`.
+        preconditioner: with a potential; `P` as `(d,)` or `(d, d)`, or its diagonal shaped like
+            one chain; or "diag" or "dense" to learn it in warm-up, or "auto" for the better of
+            those. Then `b = −P∇U` and `Σ Σᵀ = 2T·P`.
         diffusion: with a drift; `Σ` as a number, `(d,)` or `(d, q)`.
         truncation: "auto", a region, or None for no projection.
         gradient: `∇U`, in place of autograd.
@@ -64,7 +65,7 @@ class Kernel:
         drift: Function | None = None,
         step_size: StepSize | Literal["auto"] = "auto",
         temperature: Temperature | None = None,
-        preconditioner: torch.Tensor | Literal["auto", "diag", "dense"] | None = None,
+        preconditioner: Position | Literal["auto", "diag", "dense"] | None = None,
         diffusion: float | torch.Tensor | None = None,
         truncation: Region | Literal["auto"] | None = "auto",
         gradient: Function | None = None,
@@ -84,7 +85,7 @@ class Kernel:
         if self.tolerance >= 1:
             raise ValueError(f"tolerance is a relative bias and must be below 1, got {tolerance}.")
         self.temperature: Temperature | None = None
-        self.preconditioner: torch.Tensor | str | None = None
+        self.preconditioner: Position | str | None = None
         self.diffusion: torch.Tensor | None = None
         if potential is not None:
             _refuse("potential", "Set the noise by temperature=.", diffusion=diffusion)
@@ -178,7 +179,7 @@ class Kernel:
                 f"state must be a ChainState, got {type(state).__name__}. Call kernel.init(x0)."
             )
         settings = settings_of(self)
-        state = settings.adopt(state)
+        state = settings.without_warmup(settings.adopt(state))
         with bound_drift(settings, state, args) as drift_fn:
             state = with_region(settings, state, drift_fn, range(state.step, state.step + 1))
             bound = BoundKernel(settings, state, drift_fn)
@@ -190,7 +191,11 @@ class Kernel:
             stats = runner.carry.stats.map(lambda count: count != 0)
             never = torch.zeros_like(state.nonfinite)
             info = StepInfo(never if stats.truncated is None else stats.truncated, stats.accepted)
-            return bound.state_after(runner.carry, runner.step, state.backend, state.compiler), info
+            state = bound.state_after(runner.carry, runner.step, state.backend, state.compiler)
+            if bound.scheme.is_staggered:
+                force = bound.closing_force(runner.carry.position, state.step)
+                state = dataclasses.replace(state, aux=(*state.aux, force))
+            return state, info
 
     def transition(self, x: torch.Tensor | ChainState, *args: Any) -> Distribution:
         """The law of the next state, for the kernels where that is a projected Gaussian.
@@ -352,14 +357,14 @@ def _checked_truncation(truncation: Any, potential: Any) -> Region | Literal["au
     return support
 
 
-def _checked_preconditioner(preconditioner: Any) -> torch.Tensor | str | None:
+def _checked_preconditioner(preconditioner: Any) -> Position | str | None:
     if isinstance(preconditioner, str) and preconditioner not in ("auto", "diag", "dense"):
         raise ValueError(
             f'preconditioner must be "auto", "diag", "dense" or a tensor, got {preconditioner!r}.'
         )
     if preconditioner is None or isinstance(preconditioner, str):
         return preconditioner
-    return checked_covariance("preconditioner", preconditioner)
+    return checked_preconditioner(preconditioner)
 
 
 class _GivenNoise:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 
 from tem_torch.kernels.base import Kernel
-from tem_torch.scheme.base import Scheme
+from tem_torch.scheme.staggered import StaggeredScheme
 from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
 
 
@@ -17,7 +17,7 @@ class LastNoise(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LeimkuhlerMatthewsScheme(Scheme):
+class LeimkuhlerMatthewsScheme(StaggeredScheme):
     weak_order = 2
 
     def step(
@@ -39,7 +39,8 @@ class LeimkuhlerMatthewsScheme(Scheme):
         normals: Callable[[], torch.Tensor],
     ) -> LastNoise:
         if stored:
-            return LastNoise(*stored)
+            owed = 2 * self.owed(context, x, stored, params) / params.noise_scale
+            return LastNoise(stored[0] + owed.nan_to_num(0, 0, 0))
         # A run's first and last noise enter by halves only. √3 makes up the variance that this
         # loses, or chains that are often started again from their positions would run cold.
         return LastNoise(math.sqrt(3) * context.correlate(normals()))

@@ -103,8 +103,12 @@ def make_report(
     backend: Backend,
     findings: list[Finding],
     given: Sequence[Finding] = (),
+    own: Sequence[Finding] = (),
 ) -> Report:
-    """Check the run, and give its warnings, with those in `findings`. `given` are out already."""
+    """Check the run, and give its warnings, with `findings` on convergence and the caller's `own`.
+
+    `given` are out already.
+    """
     bound, stats, finite = result.bound, result.carry.stats, ~result.state.nonfinite
     taken = result.carry.failures().clamp(1, steps).to(bound.start.dtype)
     truncated = torch.zeros_like(taken) if stats.truncated is None else stats.truncated / taken
@@ -119,7 +123,7 @@ def make_report(
         found += _check_walls(result) + _check_rounding(result)
     ladder, untravelled = ladder_fields(result, steps)
     # Chains that disagree are an effect of that, and one cause gets one warning.
-    for category, message in (found := found + (untravelled or findings)):
+    for category, message in (found := [*found, *own, *(untravelled or findings)]):
         warn(message, category)
     return Report(
         truncated,
@@ -135,6 +139,11 @@ def make_report(
         odd_chains=tuple(odd),
         **ladder,
     )
+
+
+def has_stuck_chains(result: RunnerResult, steps: int) -> bool:
+    accepted = result.carry.stats.accepted
+    return accepted is not None and has_values(accepted) and bool(accepted.min() < _STUCK * steps)
 
 
 def is_frozen(result: RunnerResult, steps: int) -> bool:

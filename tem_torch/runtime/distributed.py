@@ -257,7 +257,7 @@ def first_ranks(value: int, device: torch.device) -> int:
 def _moved(value: Any, device: torch.device | str) -> Any:
     def move(leaf: Any) -> Any:
         if isinstance(leaf, DivergenceError):
-            return DivergenceError(str(leaf), leaf.state.to(device), leaf.step, leaf.chains)
+            return type(leaf)(str(leaf), leaf.state.to(device), leaf.step, leaf.chains)
         # A copy, because pickling a slice would send all of the tensor that it views.
         return leaf.to(device) if isinstance(leaf, ChainState) else leaf.to(device, copy=True)
 

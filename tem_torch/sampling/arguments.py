@@ -28,6 +28,8 @@ def start_of(
     if nonfinite not in ("raise", "flag"):
         raise ValueError(f'nonfinite must be "raise" or "flag", got {nonfinite!r}.')
     state = _first_state(kernel, init, seed, nonfinite)
+    if isinstance(warmup_steps, int) and warmup_steps < SHORTEST_WARMUP:
+        state = settings.without_warmup(state)
     warmup = _warmup_length(settings, state, warmup_steps, isinstance(thin, AutoThin))
     return settings.forget(state) if warmup >= SHORTEST_WARMUP else state, warmup
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 from tem_torch._util.archive import PathLike
 from tem_torch._util.generators import borrowed_generators
 from tem_torch._util.isolation import safe_after_fork
+from tem_torch.adaptation.outgrown import outgrown_step, with_stiffness
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.adaptation.thinning import AutoThin, steps_to_forget
 from tem_torch.adaptation.warmup import SHORTEST_WARMUP, Outcome, Snapshot, Warmup
@@ -23,7 +25,7 @@ from tem_torch.drift import DriftFn
 from tem_torch.errors import ConvergenceWarning, Finding, warn
 from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.layout import has_values, map_position
-from tem_torch.results.report import Report, make_report
+from tem_torch.results.report import Report, has_stuck_chains, make_report
 from tem_torch.runtime.distributed import Sharded, SingleProcess
 from tem_torch.runtime.loop import Runner, RunnerResult, Sink
 from tem_torch.sampling import fingerprint
@@ -35,14 +37,26 @@ from tem_torch.sampling.progress import progress_bar
 from tem_torch.sampling.scrutiny import Kept, Scrutiny, Verdict
 from tem_torch.scheme.bound import BoundKernel, bound_drift
 from tem_torch.scheme.carry import NEVER_FAILED
+from tem_torch.scheme.mistakes import require_batched
 from tem_torch.scheme.observer import Observer
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 from tem_torch.tempering.settings import TemperedSettings
 from tem_torch.tempering.warmup import LadderWarmup
+from tem_torch.tempering.witness import has_changed, predates_stand_ins
 
 # What an automatic thinning is taken for, until it is known.
 _LIKELY_THIN = 8
+# A shorter call is a move of some outer loop, such as a Gibbs sweep, and claims no equilibrium.
+_STEPS_THAT_CLAIM = 20
+_VAGUE_LADDER = (
+    "An earlier release began this checkpoint from a prior that is too vague for it, so log Z is "
+    "not reliable. Run again with a new checkpoint path."
+)
+_STALE_LADDER = (
+    "The energy, its arguments or the reference have changed since this ladder was learnt, so its "
+    'first draws and log Z are off. Give warmup_steps="auto", which learns it again.'
+)
 
 
 @contextlib.contextmanager
@@ -64,6 +78,10 @@ def driving(
     """Check a call's arguments, and set up the context that its driver runs in."""
     state, warmup = start_of(kernel, init, warmup_steps, thin, seed, nonfinite)
     steps = draws * (thin if isinstance(thin, int) else _LIKELY_THIN)
+    is_stale = _has_stale_ladder(kernel, state, args, chain_args)
+    if is_stale and warmup_steps == "auto" and steps >= _STEPS_THAT_CLAIM:
+        state, is_stale = settings_of(kernel).forget(state), False
+        warmup = settings_of(kernel).default_warmup
     settings, chains, total = settings_of(kernel), len(state.nonfinite), warmup + steps
     planned = range(state.step, state.step + total)
     group = Sharded(chains, state.nonfinite.device) if distributed else SingleProcess()
@@ -75,6 +93,8 @@ def driving(
         require_agreement(group, digests)
         state = dataclasses.replace(state, seed=group.collect(state.seed)[0])
     with bound_drift(settings, state, args, chain_args) as drift_fn:
+        if state.step == 0 and "auto" in (settings.step_size, settings.truncation):
+            require_batched(drift_fn, state.position)
         own, elements = group.own_drift(drift_fn), chains * drift_fn.layout.size
         with progress_bar(progress if group.leads else False, total, elements) as update:
             yield Driver(
@@ -92,7 +112,16 @@ def driving(
                 draws=draws,
                 given_thin=thin,
                 reached=Progress(state),
+                has_stale_ladder=is_stale,
             )
+
+
+def _has_stale_ladder(kernel: Kernel, state: ChainState, args: Any, chain_args: Any) -> bool:
+    settings = settings_of(kernel)
+    if not isinstance(settings, TemperedSettings) or settings.unlearnt(state):
+        return False
+    with bound_drift(settings, state, args, chain_args) as drift_fn:
+        return has_changed(settings, state, drift_fn)
 
 
 @dataclasses.dataclass
@@ -123,6 +152,7 @@ class Driver:
     monitor: Monitor | None = None
     drawing: Runner | None = None
     seeks_equilibrium: bool = True
+    has_stale_ladder: bool = False
 
     @property
     def state(self) -> ChainState:
@@ -234,8 +264,14 @@ class Driver:
 
     def report(self, result: RunnerResult, verdict: Verdict, own: Sequence[Finding] = ()) -> Report:
         """Give the warnings, with the caller's `own`."""
-        findings = [*own, *verdict.findings]
-        report = make_report(result, self.draws * self.thin, self.backend, findings, self.findings)
+        steps, findings = self.draws * self.thin, list(verdict.findings)
+        if self.has_stale_ladder and steps >= _STEPS_THAT_CLAIM:
+            findings = [(ConvergenceWarning, _STALE_LADDER)]
+        if steps >= _STEPS_THAT_CLAIM and (outgrown := self._outgrown_step(result, verdict)):
+            findings = [(ConvergenceWarning, outgrown)]
+        report = make_report(result, steps, self.backend, findings, self.findings, own)
+        if self.has_stale_ladder:
+            report = dataclasses.replace(report, log_normalizer_stderr=math.inf)
         return dataclasses.replace(
             report,
             warmup_steps=self.warmup_steps,
@@ -243,12 +279,32 @@ class Driver:
             odd_chains=tuple(sorted({*report.odd_chains, *verdict.odd_chains})),
         )
 
+    def _outgrown_step(self, result: RunnerResult, verdict: Verdict) -> str | None:
+        """An exact kernel is only slowed by it, which matters if that has shown."""
+        if self.learns or self.settings.step_size != "auto":
+            return None
+        steps = self.draws * self.thin
+        if self.settings.is_exact and not (verdict.findings or has_stuck_chains(result, steps)):
+            return None
+        task = functools.partial(outgrown_step, self.settings, result.state)
+        return self.group.lead(self.drift_fn, task)
+
     def _draw(self, observer: Observer, sink: Sink) -> RunnerResult:
         _require_countable(self.draws * self.thin)
         result = self._advance(self.warm + self.draws * self.thin, observer, sink)
         if self.checkpoint and result.state.step > self.state.step:
             self.save(result)
-        return self._since_warm_up(result)
+        return self._closed(self._since_warm_up(result))
+
+    def _closed(self, result: RunnerResult) -> RunnerResult:
+        if not self.settings.scheme.is_staggered:
+            return result
+        state, x, rows = result.state, result.carry.position, self.group.rows
+        force = torch.empty_like(x)
+        with self.group.together():
+            force[rows] = result.bound.closing_force(x[rows], state.step)
+        self.group.fill_rows(force)
+        return result._replace(state=dataclasses.replace(state, aux=(state.aux[0], force)))
 
     def _tune(self, native: bool, drift_fn: DriftFn) -> tuple[ChainState, Outcome, list[Finding]]:
         settings, state, note, outcome = self.settings, self.state, self.note, Outcome()
@@ -265,6 +321,8 @@ class Driver:
             state, outcome = Warmup(settings, *given, progress=self.update_bar, **options).run(
                 self.planned, self.reached.snapshot, self._offer
             )
+            if not outcome.is_random:
+                state = with_stiffness(settings, state, backend.drift_fn)
         elif self.warmup_steps >= SHORTEST_WARMUP:
             # The region may be another target's.
             state = dataclasses.replace(state, region=None)
@@ -375,6 +433,14 @@ class Driver:
         self.update_bar(self.state.step - self.planned.start)
         for message in self.reached.warnings:
             self.note(message, ConvergenceWarning)
+        settings, layout = self.settings, self.drift_fn.layout
+        has_ladder = self.reached.tuned and _VAGUE_LADDER not in self.reached.warnings
+        if (
+            has_ladder
+            and isinstance(settings, TemperedSettings)
+            and predates_stand_ins(settings, self.state, layout)
+        ):
+            self.note(_VAGUE_LADDER, ConvergenceWarning)
 
     def due(self) -> bool:
         return self.checkpoint is not None and self.checkpoint.due()

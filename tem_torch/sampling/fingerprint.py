@@ -8,6 +8,7 @@ import torch
 from torch.distributions import Distribution
 
 from tem_torch._util.archive import as_bytes
+from tem_torch.backends.capture import records_itself
 from tem_torch.drift import DriftFn
 from tem_torch.kernels.base import Kernel, arguments_of
 from tem_torch.layout import describe_shape, tensors_of
@@ -104,7 +105,9 @@ def drift_signatures(drift_fn: DriftFn, x: torch.Tensor) -> dict[str, torch.Tens
     start, beside = at(x), _if_repeatable(lambda: at(nearby(x)))
     close = None if beside is None else torch.cat([start, beside], 1)
     distances = () if close is None else _PROBED_DISTANCES
-    far = {f"{name}, about {each} from x0,": at(nearby(x, each)) for each in distances}
+    # Earlier releases gave a model other values far out, which are stored under the first name.
+    what = "the model" if records_itself(drift_fn) else name
+    far = {f"{what}, about {each} from x0,": at(nearby(x, each)) for each in distances}
     return {name: close} | far
 
 

@@ -74,8 +74,10 @@ class Scrutiny:
             fault = faults.first_fault(watched, self._for_chains(result, observed))
         if self.outcome.obstacle:
             fault = faults.put_down_to(Cause[self.outcome.obstacle], fault)
-        periods = result.bound.context.periods
-        if fault and (angle := probe(lambda each, x: first_angle(each, x, periods))) is not None:
+        if (
+            fault
+            and (angle := probe(lambda each, x: first_angle(each, x, self.settings))) is not None
+        ):
             fault = faults.undeclared_angle(result.bound.layout.name_coordinate(angle))
         shown = [fault] if fault and not self._is_explained(fault, result, warned) else []
         if monitor and monitor.symmetry.free and not observed:
@@ -96,7 +98,8 @@ class Scrutiny:
     def _for_chains(self, result: RunnerResult, observed: bool) -> Standard:
         settings, contacts = self.settings, result.carry.stats.truncated
         # A boundary does part of the confining, which the virial does not count.
-        walled = settings.is_bounded or (contacts is not None and bool(contacts.any()))
+        walled = settings.is_bounded or self.outcome.walled
+        walled = walled or (contacts is not None and bool(contacts.any()))
         if self.learnt:
             r_hat = {True: math.inf, None: GROSS_R_HAT, False: MIXED_R_HAT}[self.outcome.mixed]
             # A given step's bias is the user's choice.

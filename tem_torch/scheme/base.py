@@ -28,6 +28,7 @@ class Scheme(abc.ABC):
         uses_region: a region does anything at all, unless it is the target's support.
         has_trajectories: warm-up learns the `time` and the `jitter` of a step's trajectory.
         has_loops: a step calls `control.repeat`.
+        is_staggered: between steps, the state lacks half of the last one's force.
         differentiable: gradients can pass through a step.
         tolerates_errors: where the user's function raises, a step gets a NaN force.
         weak_order: the power of the step size in the bias on a smooth Gibbs measure, or None if
@@ -46,6 +47,7 @@ class Scheme(abc.ABC):
     uses_region: ClassVar[bool] = True
     has_trajectories: ClassVar[bool] = False
     has_loops: ClassVar[bool] = False
+    is_staggered: ClassVar[bool] = False
     differentiable: ClassVar[bool] = True
     tolerates_errors: ClassVar[bool] = False
     weak_order: ClassVar[int | None] = 1

@@ -18,6 +18,7 @@ from tem_torch.errors import SIGN_ADVICE, DivergenceError, name_chains
 from tem_torch.layout import Layout, describe_shape, has_values, tensors_of
 from tem_torch.noise import MOST_SUBSTEPS, Noise, NoiseSource, Stream
 from tem_torch.scheme.carry import NEVER_FAILED, SKIPPED, Carry
+from tem_torch.scheme.mistakes import NAN_GRADIENT_ADVICE, advising, start_error
 from tem_torch.scheme.schedule import Schedule, step_size_at
 from tem_torch.scheme.settings import Settings
 from tem_torch.scheme.stats import Stats
@@ -60,7 +61,11 @@ def bound_drift(
         time=time,
         wrap=periods.wrap if periods else None,
     )
-    with plain_torch(like.device), steady_layers(drift_fn.potential, drift_fn.given_drift, args):
+    with (
+        plain_torch(like.device),
+        steady_layers(drift_fn.potential, drift_fn.given_drift, args),
+        advising(drift_fn, state.position),
+    ):
         yield drift_fn
 
 
@@ -164,6 +169,12 @@ class BoundKernel:
             aux=tuple(part.detach().contiguous() for part in carry.aux),
         )
 
+    def closing_force(self, x: torch.Tensor, step: int) -> torch.Tensor:
+        """What a staggered scheme's state keeps at the end of a call."""
+        self.set_time(step)
+        with borrowed_generators():  # A minibatch drawn here must not change the next call's.
+            return self.drift_fn.guarded(x.detach()).drift.contiguous()
+
     def divergence(self, last_good: ChainState, failed: Carry, evaluates: bool) -> DivergenceError:
         """The error for the earliest failure that `failed` records.
 
@@ -178,26 +189,34 @@ class BoundKernel:
         else:
             advice = "Check that the energy and its gradient are finite there, or lower"
         step, start = self.state.step + first, self.start[chains[0]].abs().max().item()
-        if evaluates and size <= _FAR and self._has_nan_gradient(failed.position, chains[0]):
-            where = "x0" if step == 0 else f"the state that step {step} starts from"
+        evaluates = evaluates and size <= _FAR
+        at_start = evaluates and step == 0
+        if at_start and (error := start_error(self.drift_fn, last_good, culprits)):
+            return error
+        if evaluates and self._has_nan_gradient(failed.position, chains[0]):
             message = (
-                f"The gradient is NaN at {where}, in {name_chains(culprits)}, though the energy is "
-                "finite there. Autograd gives that at a kink such as sqrt(0), and through the "
-                "unused branch of torch.where. Start beside the kink, or smooth it, as in "
-                'sqrt(r + 1e-12). With nonfinite="flag" the other chains carry on.'
+                f"The gradient is NaN at the state that step {step} starts from, in "
+                f"{name_chains(culprits)}, though the energy is finite there. "
+                f'{NAN_GRADIENT_ADVICE} With nonfinite="flag" the other chains carry on.'
             )
             return DivergenceError(message, last_good, step, chains)
         runaway = f" Did it run away? {SIGN_ADVICE}" if size > _FAR * (1 + start) else ""
         return DivergenceError(
             f"Step {step} gave a non-finite value in {name_chains(culprits)}, from a state whose "
             f"largest coordinate is {size:.3g} in size.{runaway} {advice} "
-            f"step_size={step_size_at(self.schedule.step_size, step):g}. If the target has a "
-            'bounded support, give Box(low, high, support=True) or use MALA. With nonfinite="flag" '
-            "the other chains carry on. This error's .state is the last good state.",
+            f"step_size={step_size_at(self.schedule.step_size, step):g}. {self._support_advice()}"
+            'With nonfinite="flag" the other chains carry on. '
+            "This error's .state is the last good state.",
             last_good,
             step,
             chains,
         )
+
+    def _support_advice(self) -> str:
+        """Of the ways to keep chains where the energy is finite, those that are not yet in use."""
+        ways = ["give Box(low, high, support=True)"] * (not self.settings.has_support)
+        ways += ["use MALA"] * (not self.settings.is_exact)
+        return f"If the target has a bounded support, {' or '.join(ways)}. " if ways else ""
 
     def _has_nan_gradient(self, x: torch.Tensor, chain: int) -> bool:
         with borrowed_generators():

@@ -61,8 +61,10 @@ class AdjustedScheme(Scheme):
     ) -> Force:
         drift, energy = self.force(context, x)
         assert energy is not None
-        # A start of infinite energy must fail at once, not be left by the first proposal.
-        energy = torch.where(energy.isfinite(), energy, math.nan)
+        # A start of infinite energy must fail at once, not be left by the first proposal. Its
+        # drift would make that proposal NaN, which the user's function must never be handed.
+        sound = energy.isfinite() & drift.isfinite().all(-1)
+        drift, energy = torch.where(sound[:, None], drift, 0), torch.where(sound, energy, math.nan)
         if not stored:
             return Force(drift, energy)
         # Weights or arguments may have changed since the state was made. If they have not, the

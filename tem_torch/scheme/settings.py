@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Literal
 
 import torch
 
-from tem_torch.diffusion import Geometry
+from tem_torch.diffusion import Geometry, as_matrix
 from tem_torch.drift import DriftFn, Function
-from tem_torch.layout import Layout
+from tem_torch.layout import Layout, Position
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.schedule import Clock, StepSize, Temperature, radius_of, step_size_at
 from tem_torch.state import ChainState
@@ -32,7 +32,7 @@ class Settings:
     batched: bool
     step_size: StepSize | Literal["auto"]
     temperature: Temperature | None
-    preconditioner: torch.Tensor | str | None
+    preconditioner: Position | str | None
     diffusion: torch.Tensor | None
     truncation: Region | Literal["auto"] | None
     tolerance: float
@@ -44,6 +44,11 @@ class Settings:
     @property
     def has_potential(self) -> bool:
         return self.diffusion is None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every move of the chains is accepted or rejected."""
+        return self.scheme.weak_order is None
 
     @property
     def has_support(self) -> bool:
@@ -96,6 +101,10 @@ class Settings:
         return dataclasses.replace(
             state, step_size=None, preconditioner=None, region=None, restarts=0
         )
+
+    def without_warmup(self, state: ChainState) -> ChainState:
+        """`state`, with what the kernel itself has kept of an earlier warm-up."""
+        return state
 
     def unlearnt(self, state: ChainState) -> list[str]:
         """The settings that only a warm-up can fill in."""
@@ -161,7 +170,9 @@ class Settings:
         return None
 
     def preconditioner_in(self, state: ChainState) -> torch.Tensor | None:
-        return state.preconditioner if isinstance(self.preconditioner, str) else self.preconditioner
+        if isinstance(given := self.preconditioner, str):
+            return state.preconditioner
+        return None if given is None else as_matrix(given, Layout.of(state.position))
 
     def geometry(self, state: ChainState, like: torch.Tensor) -> Geometry:
         if self.diffusion is not None:

@@ -25,12 +25,14 @@ class Coverage(NamedTuple):
         return max(64, min(_DRAWS, _DRAWN_ELEMENTS // size))
 
     @classmethod
-    def of(cls, samples: torch.Tensor) -> "Coverage":
+    def of(cls, samples: torch.Tensor, free: list[int]) -> "Coverage":
+        """Draws may lie anywhere in the `free` coordinates."""
         ordered = samples[: cls.draws_for(samples.shape[1])].cpu().double().sort(0).values
         shares = _TAIL, 0.25, 0.5, 0.75, 1 - _TAIL
         low, lower, middle, upper, high = (ordered[int(each * len(ordered))] for each in shares)
-        reach = (middle + _REACH * (each - middle) for each in (low, high))
-        return cls(next(reach), next(reach), (upper - lower) / _IQR_IN_SDS)
+        low, high = (middle + _REACH * (each - middle) for each in (low, high))
+        low[free], high[free] = -torch.inf, torch.inf
+        return cls(low, high, (upper - lower) / _IQR_IN_SDS)
 
     def complaint(self, draws: torch.Tensor, layout: Layout) -> str | None:
         """About the target's (..., d) `draws`, if more than a few lie beyond."""

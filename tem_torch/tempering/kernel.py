@@ -1,5 +1,6 @@
 """`ParallelTempering`."""
 
+import dataclasses
 from typing import Any, Literal
 
 from torch.distributions import Distribution
@@ -38,6 +39,8 @@ class ParallelTempering(Kernel):
         (0.8, 0.9)
     """
 
+    _kept: dict[str, Any] | None = None
+
     @with_keyword_advice
     def __init__(
         self,
@@ -68,12 +71,15 @@ class ParallelTempering(Kernel):
         return getattr(self.kernel, name)
 
     def _settings(self) -> TemperedSettings:
-        return TemperedSettings.of(settings_of(self.kernel), self._reference, self.num_rungs)
+        settings = TemperedSettings.of(settings_of(self.kernel), self._reference, self.num_rungs)
+        return dataclasses.replace(settings, kept=self._kept)
 
     def _filled_in(self, state: ChainState) -> "ParallelTempering":
         settings = self._settings()
         kernel = filled_in(self.kernel, state) if settings.scheme.finisher else self.kernel
-        return self.replace(kernel=kernel, num_rungs=len(settings.ladder_in(state).betas))
+        filled = self.replace(kernel=kernel, num_rungs=len(settings.ladder_in(state).betas))
+        vars(filled)["_kept"] = {"learnt": state.learnt, "step_size": state.step_size}
+        return filled
 
 
 def _checked_inner(kernel: Any) -> Kernel:

@@ -25,11 +25,11 @@ class Wells(NamedTuple):
     log_mass: torch.Tensor
 
     @classmethod
-    def of(cls, draws: PilotDraws, drift_fn: DriftFn) -> "Wells":
+    def of(cls, draws: PilotDraws, drift_fn: DriftFn, chains: int) -> "Wells":
         """As for Gaussians, with each width measured while the other coordinates are fixed."""
         positions, size = draws.positions, draws.positions.shape[2]
         snapshots = positions[:: math.ceil(len(positions) / _ENERGY_SNAPSHOTS)]
-        energies = [each for x in snapshots if (each := drift_fn.guarded(x).energy) is not None]
+        energies = [drift_fn.energies(x, chains) for x in snapshots]
         energy = torch.stack(energies).mean(0) / draws.temperature[:, 0]
         offsets, forces = positions - positions.mean(0), draws.forces / draws.temperature
         # A pilot's coarse steps heat it by this factor, which the virial measures.

@@ -11,6 +11,7 @@ from torch.special import ndtr, ndtri
 from tem_torch._util.devices import moved_like
 from tem_torch.drift import DriftFn, GradientDrift
 from tem_torch.layout import Layout, Position, describe_shape
+from tem_torch.tempering.period_mass import log_mass_within
 from tem_torch.truncation.periods import Periods
 from tem_torch.truncation.projections import BoxProjection
 from tem_torch.truncation.support import support_of
@@ -24,6 +25,14 @@ class Reference(abc.ABC):
     @abc.abstractmethod
     def sample(self, count: int, layout: Layout) -> torch.Tensor:
         """A flat batch, from torch's global generator."""
+
+    def log_mass(self, layout: Layout, periods: Periods) -> tuple[float, float]:
+        """Within one period, which is all that its rung visits; and the standard error of that."""
+        return 0.0, 0.0
+
+    def free_coordinates(self, layout: Layout) -> list[int]:
+        """Those in which it does not claim to cover the target."""
+        return []
 
 
 class GivenReference(Reference):
@@ -49,7 +58,12 @@ class GivenReference(Reference):
 
     def sample(self, count: int, layout: Layout) -> torch.Tensor:
         shape, own = self._shape(layout), self.law.batch_shape + self.law.event_shape
-        return self.law.sample(torch.Size([count, *shape[: len(shape) - len(own)]])).view(count, -1)
+        return self.law.sample(torch.Size([count, *shape[: len(shape) - len(own)]])).reshape(
+            count, -1
+        )
+
+    def log_mass(self, layout: Layout, periods: Periods) -> tuple[float, float]:
+        return log_mass_within(self.law, self._shape(layout), periods)
 
     def _shape(self, layout: Layout) -> tuple[int, ...]:
         own = tuple(self.law.batch_shape + self.law.event_shape)

@@ -24,9 +24,11 @@ def ladder_fields(result: RunnerResult, steps: int) -> tuple[dict[str, Any], lis
     assert stats.bridge is not None
     ladder, trips = settings.ladder_in(result.state), int(stats.round_trips[finite].sum())
     refused = stats.refused_swaps[finite].cpu().double().mean(0) / (steps * ladder.sweeps)
+    log_mass, its_stderr = settings.log_mass_of_reference(result.bound.layout)
+    stderr = math.hypot(_stderr(stats.bridge[finite].cpu().double()), its_stderr)
     fields = {
-        "log_normalizer": log_ratios(stats, ladder, finite).sum().item(),
-        "log_normalizer_stderr": _stderr(stats.bridge[finite].cpu().double()),
+        "log_normalizer": log_ratios(stats, ladder, finite).sum().item() + log_mass,
+        "log_normalizer_stderr": stderr,
         "round_trips": trips,
         "barrier": refused.sum().item(),
         "betas": ladder.betas.clone(),

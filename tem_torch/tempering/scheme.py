@@ -54,6 +54,13 @@ class Rungs(NamedTuple):
     force: torch.Tensor
     energy: torch.Tensor
 
+    @classmethod
+    def at(cls, positions: torch.Tensor) -> "Rungs":
+        """New states, from (chains, rungs, d)."""
+        heading = torch.zeros_like(positions[..., 0], dtype=torch.int32)
+        unknown = torch.zeros_like(positions)
+        return cls(positions[:, :-1].contiguous(), heading, unknown, unknown[:, 0, 0].clone())
+
 
 class _Sweep(NamedTuple):
     positions: torch.Tensor
@@ -170,7 +177,9 @@ class TemperedScheme(Scheme):
         params: StepParams,
         normals: Callable[[], torch.Tensor],
     ) -> Rungs:
-        return Rungs(*stored)
+        if stored:
+            return Rungs(*stored)
+        return Rungs.at(x[:, None].repeat(1, len(LadderConstants(*context.constants).betas), 1))
 
     def evaluator(self, drift_fn: DriftFn) -> Callable[[torch.Tensor], Force]:
         return OnEachRung(drift_fn)

@@ -1,6 +1,7 @@
 """The settings of a ladder, which are those of its kernel and a few more."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -8,6 +9,7 @@ import torch
 from tem_torch.drift import DriftFn
 from tem_torch.kernels.mala import MALAScheme
 from tem_torch.kernels.malt import MALTScheme
+from tem_torch.layout import Layout
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 from tem_torch.tempering.ladder import Ladder
@@ -27,6 +29,8 @@ class TemperedSettings(Settings):
     inner: Settings
     reference: Reference | None
     num_rungs: int | Literal["auto"]
+    # What an earlier run has learnt, for a call that has no warm-up.
+    kept: Mapping[str, Any] | None = None
 
     default_warmup: ClassVar[int] = 200
     is_tempered: ClassVar[bool] = True
@@ -47,6 +51,10 @@ class TemperedSettings(Settings):
         return cls(**vars(inner) | changed, inner=inner, reference=reference, num_rungs=num_rungs)
 
     @property
+    def is_exact(self) -> bool:
+        return self.inner.is_exact
+
+    @property
     def gradients_per_step(self) -> float:
         return _LIKELY_GRADIENTS
 
@@ -62,6 +70,18 @@ class TemperedSettings(Settings):
 
     def forget(self, state: ChainState) -> ChainState:
         return dataclasses.replace(super().forget(state), learnt=None)
+
+    def without_warmup(self, state: ChainState) -> ChainState:
+        if self.kept is None or not self.unlearnt(state):
+            return state
+        # New chains have made none of its round trips.
+        learnt = {**self.kept["learnt"], "trips": 0.0}
+        return dataclasses.replace(state, learnt=learnt, step_size=self.kept["step_size"], aux=())
+
+    def log_mass_of_reference(self, layout: Layout) -> tuple[float, float]:
+        """A ladder measures the target's mass against that. It comes with its standard error."""
+        periods = self.periods(layout, torch.empty(0, dtype=torch.float64, device="cpu"))
+        return self.reference.log_mass(layout, periods) if self.reference and periods else (0, 0)
 
     def region_in(self, state: ChainState) -> Any:
         return super().region_in(state) if self.scheme.finisher or self.is_bounded else None

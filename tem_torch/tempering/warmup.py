@@ -33,6 +33,7 @@ from tem_torch.tempering.rungs import UNIT_STEP, Ends
 from tem_torch.tempering.scheme import MOST_SWEEPS, Rungs, TemperedScheme
 from tem_torch.tempering.settings import TemperedSettings
 from tem_torch.tempering.shapes import Precisions, is_worth_a_matrix
+from tem_torch.tempering.witness import witnessed
 
 _PILOT_STEPS = 600
 # The lengths of the rounds, as shares of the warm-up. The rest is left for the frozen ladder.
@@ -91,11 +92,13 @@ class LadderWarmup:
             ladder, extra = self._after_round(ladder, steps, resizes=False), extra + steps
         uncovered = self.settings.reference and self.coverage.complaint(self.cold, self.layout)
         log_normalizer = ladder.log_normalizers[-1].item()
+        log_normalizer += self.settings.log_mass_of_reference(self.layout)[0]
         if message := uncovered or self.wells.complaint(self.cold_energies, log_normalizer):
             self.note(message, ConvergenceWarning)
         gave_up = extra == most > 0 and not self._has_settled(ladder)
         mixed = False if gave_up else ladder.trips >= len(ladder.betas) or None
-        return self._with_kernel_tuned(ladder), Outcome(extra, mixed)
+        state = witnessed(self.settings, self._with_kernel_tuned(ladder), self.backend.drift_fn)
+        return state, Outcome(extra, mixed, walled=self.walled)
 
     def _has_settled(self, ladder: Ladder) -> bool:
         """Round trips do not show a narrow well that is still filling, but the chains may."""
@@ -119,7 +122,8 @@ class LadderWarmup:
         _require_a_normalizer(warmup)
         self.features = warmup.equilibrium.features
         audit(exact, pilot, draws, self.note)
-        self.wells = Wells.of(warmup.equilibrium.centred(draws), pilot.drift_fn)
+        self.wells = Wells.of(warmup.equilibrium.centred(draws), pilot.drift_fn, len(pilot.x))
+        self.walled = pilot.walled
         temperature, span = draws.temperature[0, 0], None
         if settings.reference is None:
             span = wide_span(pilot, temperature, warmup.support_step())
@@ -161,7 +165,9 @@ class LadderWarmup:
         law = self.settings.law_of_reference(span, self.backend.drift_fn, x)
         with seeded_generators(self.state.seed):
             samples = law.sample(max(len(x), Coverage.draws_for(x.shape[1])), self.layout)
-        self.coverage = Coverage.of(samples)
+        if periods := self.settings.periods(self.layout, samples):
+            samples = periods.wrap(samples)
+        self.coverage = Coverage.of(samples, law.free_coordinates(self.layout))
         return samples[: len(x)].to(x)
 
     def _with_first_rungs(self, ladder: Ladder, x: torch.Tensor, samples: torch.Tensor) -> Ladder:
@@ -180,10 +186,7 @@ class LadderWarmup:
         return ladder._replace(log_normalizers=-typical * ladder.betas)
 
     def _set_rungs(self, positions: torch.Tensor) -> None:
-        heading = torch.zeros_like(positions[..., 0], dtype=torch.int32)
-        unknown = torch.zeros_like(positions)
-        aux = Rungs(positions[:, :-1].contiguous(), heading, unknown, unknown[:, 0, 0].clone())
-        self.state = dataclasses.replace(self.state, aux=tuple(aux))
+        self.state = dataclasses.replace(self.state, aux=tuple(Rungs.at(positions)))
 
     def _bound(self, ladder: Ladder) -> BoundKernel:
         state = dataclasses.replace(self.state, learnt=ladder.encode())
