@@ -4,6 +4,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import pyro
@@ -27,9 +28,14 @@ from tem_torch.pyro.masks import (
     is_imputed,
     with_idle_entries,
 )
+from tem_torch.pyro.slips import require_independent, require_scored_once
 from tem_torch.pyro.supports import is_angle, make_wisharts_native, transform_for
+from tem_torch.pyro.vague import InLogs, is_spiked, stand_in_draw, stand_in_log_prob
 
 Sites = dict[str, torch.Tensor]
+# The scale of each law that takes the place of a site's prior.
+StandIns = Mapping[str, float]
+NO_STAND_INS: StandIns = MappingProxyType({})
 
 # What a model raises at a point where it is not defined, such as a singular covariance.
 UNDEFINED = (ValueError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
@@ -87,6 +93,10 @@ class ModelDensity:
 
     # The sites whose data hold NaNs under a mask.
     _gappy: frozenset[str] = frozenset()
+    # The sites whose density is worked out in unconstrained space.
+    _spiked: frozenset[str] = frozenset()
+    # Whether the uniform starts have been given up.
+    _from_prior = False
 
     def __init__(self, model: Function, args: Any, kwargs: Any, init_strategy: Any) -> None:
         if not callable(model):
@@ -113,16 +123,22 @@ class ModelDensity:
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
         data = [site for site in sites if site["name"] not in self.example and is_data(site)]
         self._gappy = frozenset(site["name"] for site in data if has_masked_nans(site))
+        for site in data:
+            require_scored_once(site)
+        self._spiked = frozenset(
+            name for name in self.example if is_spiked(trace.nodes[name]["fn"])
+        )
         self.angles = [name for name in self.example if is_angle(trace.nodes[name]["fn"])]
         # The model run once, with its data as they were given and any discrete sites drawn.
         self.example_trace = trace
         frames = [frame for site in sites for frame in site["cond_indep_stack"] if frame.vectorized]
         self._shapes = {name: trace.nodes[name]["value"].shape for name in self.example}
         nesting = max([-frame.dim for frame in frames], default=0)
-        enumerates = any(not (site["is_observed"] or site_is_subsample(site)) for site in sites)
-        if enumerates:
+        discrete = [site for site in sites if not (site["is_observed"] or site_is_subsample(site))]
+        if enumerates := bool(discrete):
             self._nesting = nesting
             with unvalidated():
+                require_independent(sites, discrete, self._scores)
                 trace, _ = self._run(self.example)
         self._evaluator = TraceEinsumEvaluator(trace, enumerates, nesting)
         self.transforms, self.moving_supports = self._find_transforms()
@@ -134,17 +150,21 @@ class ModelDensity:
         energy: torch.Tensor = -(self._evaluator.log_prob(trace) + log_jacobian)
         return energy
 
-    def prior_energy(self, point: Sites) -> torch.Tensor:
-        trace, log_jacobian = self._run(point)
+    def prior_energy(self, point: Sites, replaced: StandIns = NO_STAND_INS) -> torch.Tensor:
+        """The `replaced` sites have a stand-in for their prior, here and in `draw_from_prior`."""
+        trace, log_jacobian = self._run(point, replaced)
         make_wisharts_native(trace)
+        kept = point.keys() - replaced.keys()
         for name, site in trace.nodes.items():
-            if site["type"] == "sample" and site["is_observed"] and name not in point:
+            if site["type"] == "sample" and site["is_observed"] and name not in kept:
                 site["mask"] = False
         energy: torch.Tensor = -(self._evaluator.log_prob(trace) + log_jacobian)
         return energy
 
-    def draw_from_prior(self) -> Sites:
+    def draw_from_prior(self, replaced: StandIns = NO_STAND_INS) -> Sites:
         def draw(site: Site, transform: Transform) -> torch.Tensor:
+            if site["name"] in replaced:
+                return stand_in_draw(self.example[site["name"]], replaced[site["name"]])
             free: torch.Tensor = transform.inv(site["fn"].sample())
             if is_imputed(site):
                 counted = site["mask"][(..., *[None] * transform.domain.event_dim)]
@@ -164,6 +184,32 @@ class ModelDensity:
             return {name: self.transforms[name](self._cast(name, point)) for name in self.example}
         trace, _ = self._run(point)
         return {name: trace.nodes[name]["value"] for name in self.example}
+
+    def parents(self) -> set[str]:
+        """The continuous latent sites that the prior of another depends on."""
+        point = {name: part.clone().requires_grad_() for name, part in self.example.items()}
+        found = set()
+        with torch.enable_grad(), unvalidated():
+            trace, _ = self._run(point)
+            for name in point:
+                term = trace.nodes[name]["fn"].log_prob(trace.nodes[name]["value"]).sum()
+                if term.requires_grad:
+                    slopes = torch.autograd.grad(
+                        term, list(point.values()), allow_unused=True, retain_graph=True
+                    )
+                    used = zip(point, slopes, strict=True)
+                    found |= {other for other, slope in used if slope is not None} - {name}
+        return found
+
+    def _scores(self, values: Sites) -> Sites:
+        """At the example, but for these `values` of discrete sites."""
+        nodes = self.example_trace.nodes
+        drawn = (name for name, site in nodes.items() if site.get("is_observed") is False)
+        given = {name: nodes[name]["value"] for name in (*self.example, *drawn)}
+        with poutine.block():
+            trace = poutine.trace(poutine.condition(self.model, given | values)).get_trace()
+        trace.compute_log_prob()
+        return {name: site["log_prob"] for name, site in trace.nodes.items() if "log_prob" in site}
 
     def _find_transforms(self) -> tuple[dict[str, Transform], list[str]]:
         """The maps from unconstrained space, and the sites whose map depends on other sites."""
@@ -207,18 +253,26 @@ class ModelDensity:
         }
 
     def _finite_start(self) -> Sites:
-        """A point from the strategy at which the energy is finite."""
+        """A point from the strategy at which the energy is finite, or else one from the prior."""
+        improper = [NotImplementedError] * self._from_prior
         for _ in range(_START_ATTEMPTS):
-            with unvalidated(), contextlib.suppress(*UNDEFINED):
-                point, _ = self._draw_start()
+            with unvalidated(), contextlib.suppress(*UNDEFINED, *improper):
+                point = self.draw_from_prior() if self._from_prior else self._draw_start()[0]
                 finite = all(part.isfinite().all() for part in point.values())
                 if finite and self.energy(point).isfinite():
                     return point
-        self.energy(self.example)  # Pyro's validation, if it is on, names the site at fault.
-        raise ValueError(
+        if not (self.init_strategy or self._from_prior):
+            self._from_prior = True
+            return self._finite_start()
+        message = (
             f"The model's density was zero or NaN at each of {_START_ATTEMPTS} starts. Check the "
             "data for NaN, or give init_strategy=init_to_value(values=...) inside the support."
         )
+        try:
+            self.energy(self.example)
+        except ValueError as error:  # Pyro's validation, if it is on, names the site at fault.
+            raise ValueError(f"{message}\n{error}") from error
+        raise ValueError(message)
 
     def _draw_start(self) -> tuple[Sites, Any]:
         def start(site: Site, transform: Transform) -> torch.Tensor:
@@ -244,9 +298,9 @@ class ModelDensity:
 
         return point, self._trace(choose, nesting=None)
 
-    def _run(self, point: Sites) -> tuple[Any, Any]:
+    def _run(self, point: Sites, replaced: StandIns = NO_STAND_INS) -> tuple[Any, Any]:
         """The model's trace at `point`, and the log-Jacobian of the transforms."""
-        log_jacobians = []
+        log_jacobians, laws = [], {}
 
         def choose(site: Site, transform: Transform) -> torch.Tensor:
             if site["name"] not in point:
@@ -258,14 +312,26 @@ class ModelDensity:
                     f"The support of {site['name']!r} depends on a discrete latent site, which "
                     "then cannot be summed out. Sample it on a fixed support, and scale it after."
                 )
-            terms = transform.log_abs_det_jacobian(free, value)
-            terms = with_idle_entries(site, transform, free, terms) if is_imputed(site) else terms
+            if site["name"] in replaced:
+                terms = stand_in_log_prob(free, replaced[site["name"]])
+            elif site["name"] in self._spiked and not is_imputed(site):
+                laws[site["name"]] = law = InLogs(site["fn"], free)
+                terms = law.log_jacobian
+            else:
+                terms = transform.log_abs_det_jacobian(free, value)
+                terms = (
+                    with_idle_entries(site, transform, free, terms) if is_imputed(site) else terms
+                )
+            if site["name"] in self._spiked:  # At 0 itself, the data's gradient would be NaN.
+                value = value.clamp_min(torch.finfo(value.dtype).tiny)
             log_jacobians.append(terms.sum())
             return value
 
         trace = self._trace(choose, self._nesting)
         if len(log_jacobians) != len(point):
             raise _changing_sites(point)
+        for name, law in laws.items():
+            trace.nodes[name]["fn"] = law
         return trace, sum(log_jacobians[1:], log_jacobians[0])
 
     def _trace(self, choose: Callable[[Site, Transform], torch.Tensor], nesting: int | None) -> Any:

@@ -78,7 +78,8 @@ def sample_posterior(
             warm-up; it is 1 if `step_size` is given or there is no warm-up.
         seed: decides the starts and the noise. Without one, torch's global generator does.
         init_strategy: one of Pyro's, such as `init_to_value(values=...)`. By default chains start
-            uniformly between −2 and 2 in unconstrained space.
+            uniformly between −2 and 2 in unconstrained space, or from the prior if the density
+            is zero there.
         initial_params: unconstrained starts, `(num_chains, *site)` or one for all chains; or
             `run.state`, to carry on.
         progress: a progress bar; by default, only once a run has lasted some seconds.
@@ -137,15 +138,18 @@ def sample_posterior(
                     f"This will be slow, with at least {evaluations:,} calls of the model, because "
                     f"{how}. Lower num_chains, or use torch.where in place of a branch on a latent."
                 )
+            # A ladder is learnt again if the data have changed, which `sample` finds out.
+            thinned = thinning(sampler, thin, warmup_steps)
             if resumed or not settings_of(sampler).unlearnt(state):
-                warmup_steps = planned
+                thinned = thinning(sampler, thin, planned)
+                warmup_steps = warmup_steps if tempering and resumed else planned
             try:
                 run = sample(
                     sampler,
                     state,
                     num_samples,
                     warmup_steps=warmup_steps,
-                    thin=thinning(sampler, thin, warmup_steps),
+                    thin=thinned,
                     compile=compile,
                     progress=progress,
                     checkpoint=checkpoint,

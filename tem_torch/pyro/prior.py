@@ -1,16 +1,19 @@
 """A model's prior as the reference of a ladder, whose `log Z` is then the evidence."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 
 import torch
 from pyro.distributions import ImproperUniform
 
+from tem_torch._util.generators import seeded_generators
 from tem_torch.drift import DriftFn, GradientDrift
 from tem_torch.layout import Layout
 from tem_torch.pyro.masks import Site, is_imputed, kept_entries
-from tem_torch.pyro.model import ModelDensity, Sites
+from tem_torch.pyro.model import NO_STAND_INS, UNDEFINED, ModelDensity, Sites, StandIns
 from tem_torch.pyro.potential import Posterior
+from tem_torch.pyro.vague import stand_in_scale
 from tem_torch.tempering.reference import Reference
 
 # Each draw runs the model, so a large batch repeats these few. They only give the rungs a start.
@@ -18,10 +21,39 @@ _MOST_DRAWS = 256
 
 
 class Prior(Reference):
+    """Any normalised law gives the evidence, so one that rounding cuts short is replaced."""
+
+    # For one that an earlier release pickled.
+    _replaced: StandIns = NO_STAND_INS
+
     def __init__(self, density: ModelDensity) -> None:
         for name in density.example:
             _require_proper(density.example_trace.nodes[name])
-        self._density, self._potential = density, Posterior(density.prior_energy)
+        self._density, self._replaced = density, {}
+        with seeded_generators(0):  # The same model always gets the same reference.
+            while vague := self._first_too_vague():
+                self._replaced = {**self._replaced, **vague}
+        self._potential = Posterior(
+            functools.partial(density.prior_energy, replaced=self._replaced)
+        )
+
+    def _first_too_vague(self) -> StandIns:
+        """Later sites may only be so because of it."""
+        density, draws, parents = self._density, [], self._density.parents()
+        for _ in range(_MOST_DRAWS):
+            with contextlib.suppress(*UNDEFINED):
+                draws.append(density.draw_from_prior(self._replaced))
+        for name, transform in density.transforms.items() if draws else ():
+            own = torch.stack([each[name] for each in draws])
+            scale = stand_in_scale(transform, own, name in parents)
+            if scale and name not in self._replaced:
+                return {name: scale}
+        return {}
+
+    def free_coordinates(self, layout: Layout) -> list[int]:
+        indices = layout.unflatten(torch.arange(layout.size, device="cpu"))
+        assert isinstance(indices, dict)
+        return [index for name in self._replaced for index in indices[name].flatten().tolist()]
 
     @contextlib.contextmanager
     def traced(self, position: Sites) -> Iterator[None]:
@@ -33,7 +65,9 @@ class Prior(Reference):
         return DriftFn(source, layout, like.dtype, needs_energy=True)
 
     def sample(self, count: int, layout: Layout) -> torch.Tensor:
-        draws = (self._density.draw_from_prior() for _ in range(min(count, _MOST_DRAWS)))
+        draws = (
+            self._density.draw_from_prior(self._replaced) for _ in range(min(count, _MOST_DRAWS))
+        )
         flat = torch.stack([layout.flatten(each) for each in draws])
         # A vague prior's draw can round to the edge of its support, which is at infinity here.
         if not len(flat := flat[flat.isfinite().all(-1)]):
