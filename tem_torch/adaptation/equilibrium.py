@@ -117,4 +117,5 @@ class Equilibrium:
         if self.pilot.walled:  # Walls that the force does not show.
             return None
         with borrowed_generators():
-            return first_angle(self.pilot.drift_fn, self.pilot.x, self.settings)
+            x = self.pilot.x
+            return first_angle(self.pilot.drift_fn, x, self.settings.bounds(self.layout, x))

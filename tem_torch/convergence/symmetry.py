@@ -8,6 +8,7 @@ import torch
 from tem_torch.drift import DriftFn
 from tem_torch.noise import nearby
 from tem_torch.scheme.settings import Settings
+from tem_torch.truncation.projections import BoxProjection
 
 _ROUNDINGS = 256
 # A trap that is not felt this many times the system's size away is taken for none.
@@ -82,11 +83,11 @@ def symmetry_of(drift_fn: DriftFn, start: torch.Tensor) -> Symmetry:
     return Symmetry(largest, free=True) if largest else Symmetry()
 
 
-def first_angle(drift_fn: DriftFn, x: torch.Tensor, settings: Settings) -> int | None:
+def first_angle(drift_fn: DriftFn, x: torch.Tensor, bounds: BoxProjection | None) -> int | None:
     """A coordinate in which the force has the period 2π, though no box wraps it or walls it in."""
     probe, size = _Probe(drift_fn, nearby(x)), x.shape[1]
     others = list(range(size))
-    if bounds := settings.bounds(drift_fn.layout, x):
+    if bounds:
         others = (bounds.high - bounds.low).isinf().nonzero()[:, 0].tolist()
     tried = others[:: max(1, math.ceil(len(others) / _ANGLES_TRIED))]
     return next(filter(probe.is_angle, tried), None) if probe.seen.any() else None

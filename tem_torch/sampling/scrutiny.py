@@ -74,10 +74,8 @@ class Scrutiny:
             fault = faults.first_fault(watched, self._for_chains(result, observed))
         if self.outcome.obstacle:
             fault = faults.put_down_to(Cause[self.outcome.obstacle], fault)
-        if (
-            fault
-            and (angle := probe(lambda each, x: first_angle(each, x, self.settings))) is not None
-        ):
+        bounds = self.settings.bounds(result.bound.layout, result.bound.start) if fault else None
+        if fault and (angle := probe(lambda each, x: first_angle(each, x, bounds))) is not None:
             fault = faults.undeclared_angle(result.bound.layout.name_coordinate(angle))
         shown = [fault] if fault and not self._is_explained(fault, result, warned) else []
         if monitor and monitor.symmetry.free and not observed:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import re
 import traceback
 from collections.abc import Iterator
 
@@ -20,7 +21,8 @@ NAN_GRADIENT_ADVICE = (
     "where exp overflows. Start beside the kink or nearer the bulk, or smooth the formula, as in "
     "sqrt(r + 1e-12)."
 )
-_OF_SHAPES = (RuntimeError, ValueError, IndexError, TypeError)
+# Any other error is left alone, and the function is not called again.
+_ABOUT_SHAPES = re.compile(r"size|shape|dim|\d-?D|index|element|one value|scalar|unpack|zip", re.I)
 # Results that agree to this share differ by rounding, even in half precision.
 _SAME = 0.02
 _FOR_ONE_POINT = (
@@ -40,7 +42,7 @@ def advising(drift_fn: DriftFn, start: Position) -> Iterator[None]:
     """The function's error keeps its type and its traceback, and gains the way round."""
     try:
         yield
-    except _OF_SHAPES as error:
+    except (RuntimeError, ValueError, IndexError, TypeError) as error:
         has_text = len(error.args) == 1 and isinstance(error.args[0], str)
         if has_text and (advice := _advice(error, drift_fn, start)) and advice not in str(error):
             error.args = (f"{advice}\n{error.args[0]}",)
@@ -53,7 +55,7 @@ def _advice(error: Exception, drift_fn: DriftFn, start: Position) -> str | None:
     ]
     if DriftFn.__module__ not in modules[:-1] or is_device_failure(error):
         return None
-    if modules[-1] == DriftFn.__module__ and "batched=False" in str(error):
+    if "batched=False" in str(error) or not _ABOUT_SHAPES.search(str(error)):
         return None
     x, single = drift_fn.layout.flatten(start), copy.copy(drift_fn)
     single.batched = False

@@ -48,8 +48,10 @@ def test_a_function_is_never_handed_nan(Kernel, tempers):
 
 
 def test_a_distribution_that_refuses_a_proposal_gets_advice_that_works():
+    prior = torch.distributions.Uniform(0, 1, validate_args=True)
+
     def energy(x):
-        return (x[:, 0] - 0.9) ** 2 / 0.08 - torch.distributions.Uniform(0, 1).log_prob(x[:, 0])
+        return (x[:, 0] - 0.9) ** 2 / 0.08 - prior.log_prob(x[:, 0])
 
     x0 = torch.rand(64, 1)
     with pytest.raises(ValueError, match=r"(?s)Box\(low, high, support=True\).*within the support"):
