@@ -17,9 +17,10 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch.distributions import Distribution, IndependentTransform, Transform
 
+from tem_torch._util.devices import moved_like
 from tem_torch._util.isolation import plain_arguments, plain_torch
 from tem_torch.drift import Function
-from tem_torch.layout import describe_shape
+from tem_torch.layout import Layout, describe_shape
 from tem_torch.pyro.bounds import enforce_bounds
 from tem_torch.pyro.masks import (
     FillMaskedNaNs,
@@ -31,6 +32,8 @@ from tem_torch.pyro.masks import (
 from tem_torch.pyro.slips import require_independent, require_scored_once
 from tem_torch.pyro.supports import is_angle, make_wisharts_native, transform_for
 from tem_torch.pyro.vague import InLogs, is_spiked, stand_in_draw, stand_in_log_prob
+from tem_torch.results.summary import periods_by_key
+from tem_torch.truncation.periods import Periods
 
 Sites = dict[str, torch.Tensor]
 # The scale of each law that takes the place of a site's prior.
@@ -95,6 +98,7 @@ class ModelDensity:
     _gappy: frozenset[str] = frozenset()
     # The sites whose density is worked out in unconstrained space.
     _spiked: frozenset[str] = frozenset()
+    _periods: Mapping[str, Periods] = MappingProxyType({})
     # Whether the uniform starts have been given up.
     _from_prior = False
 
@@ -142,6 +146,14 @@ class ModelDensity:
                 trace, _ = self._run(self.example)
         self._evaluator = TraceEinsumEvaluator(trace, enumerates, nesting)
         self.transforms, self.moving_supports = self._find_transforms()
+
+    def wrap_into(self, periods: Periods | None, layout: Layout) -> None:
+        """Native code runs the model's record alone, so the model must wrap its own angles."""
+        self._periods = {
+            name: Periods(*(moved_like(each, like).reshape(like.shape) for each in own))
+            for name, like in self.example.items()
+            if (own := periods_by_key(periods, layout).get(name))
+        }
 
     def energy(self, point: Sites) -> torch.Tensor:
         trace, log_jacobian = self._run(point)
@@ -306,6 +318,8 @@ class ModelDensity:
             if site["name"] not in point:
                 raise _changing_sites(point)
             free = self._cast(site["name"], point)
+            if periods := self._periods.get(site["name"]):
+                free = periods.wrap(free)
             value: torch.Tensor = transform(free)
             if self._nesting is not None and value.shape != self._shapes[site["name"]]:
                 raise NotImplementedError(

@@ -19,7 +19,7 @@ from tem_torch.errors import ConvergenceWarning, warn
 from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.kernels.mala import MALA
 from tem_torch.kernels.malt import MALT
-from tem_torch.layout import describe_shape, map_position, tensors_of
+from tem_torch.layout import Layout, describe_shape, map_position, tensors_of
 from tem_torch.noise import resolve_seed
 from tem_torch.pyro.checks import find_faults
 from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
@@ -123,6 +123,8 @@ def sample_posterior(
         posterior = Posterior(density.energy, density.constrain)
         stack.enter_context(handing_back(lambda: (_no_draws(chains, density), resumed)))
         sampler = make_kernel(kernel, posterior, kernel_arguments, density)
+        layout = Layout.of(start)
+        density.wrap_into(settings_of(sampler).periods(layout, tensors_of(start)[0]), layout)
         if tempering:
             sampler = ParallelTempering(sampler, prior := Prior(density))
             stack.enter_context(prior.traced(start))

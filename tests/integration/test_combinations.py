@@ -141,7 +141,7 @@ def outcome(case, seed):
     """The (chains, ..., features) values that the case gives, and its last report."""
     compile = {"native": "auto" if case.dtype == "bfloat16" else "native"}.get(case.compiler, False)
     # About the same time passes for each.
-    thin = 1 if case.is_tempered or case.kernel == "MALT" else 4 if case.is_exact else 12
+    thin = 1 if case.is_tempered else {"MALT": 1, "MALA": 4, "TamedEuler": 36}.get(case.kernel, 12)
     options = {"thin": thin, "compile": compile, "progress": False}
     if case.entry == "pyro":
         return posterior(case, num_samples=100, seed=seed, **options)

@@ -69,6 +69,16 @@ def test_discrete_sites_of_a_plate_that_act_together_are_refused(use):
         start(model)
 
 
+def test_a_compiled_model_is_given_its_angle_within_one_turn():
+    def model():
+        pyro.factor("slope", pyro.sample("angle", dist.VonMises(0.0, 0.01)) / 2)
+
+    grid = torch.linspace(-torch.pi, torch.pi, 4001)
+    expected = (grid / 2 + 0.01 * grid.cos()).softmax(0) @ grid
+    run = tt.sample_posterior(model, num_samples=200, seed=0, compile="native")
+    assert_mean(run.samples["angle"], expected.item(), resolves=0.15)
+
+
 def test_the_loop_that_the_refusal_advises_gives_the_posterior():
     def model():
         effect = pyro.sample("effect", dist.Normal(0.0, 1.0))
