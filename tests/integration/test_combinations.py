@@ -142,6 +142,8 @@ def outcome(case, seed):
     compile = {"native": "auto" if case.dtype == "bfloat16" else "native"}.get(case.compiler, False)
     # About the same time passes for each.
     thin = 1 if case.is_tempered else {"MALT": 1, "MALA": 4, "TamedEuler": 36}.get(case.kernel, 12)
+    # A posterior is held to a stricter R-hat, which the slowest kernel needs longer to reach.
+    thin *= 3 if (case.kernel, case.entry, case.tempering) == ("TamedEuler", "pyro", "plain") else 1
     options = {"thin": thin, "compile": compile, "progress": False}
     if case.entry == "pyro":
         return posterior(case, num_samples=100, seed=seed, **options)
