@@ -93,8 +93,6 @@ def driving(
         require_agreement(group, digests)
         state = dataclasses.replace(state, seed=group.collect(state.seed)[0])
     with bound_drift(settings, state, args, chain_args) as drift_fn:
-        if state.step == 0 and "auto" in (settings.step_size, settings.truncation):
-            require_batched(drift_fn, state.position)
         own, elements = group.own_drift(drift_fn), chains * drift_fn.layout.size
         with progress_bar(progress if group.leads else False, total, elements) as update:
             yield Driver(
@@ -308,6 +306,8 @@ class Driver:
 
     def _tune(self, native: bool, drift_fn: DriftFn) -> tuple[ChainState, Outcome, list[Finding]]:
         settings, state, note, outcome = self.settings, self.state, self.note, Outcome()
+        if state.step == 0 and "auto" in (settings.step_size, settings.truncation):
+            require_batched(self.whole_drift_fn, state.position)
         # Warm-up's many short stretches, each with new settings, would not repay Inductor.
         backend = self._native_for_all() if native else Backend(drift_fn)
         options: Any = {"extends": self.extends, "raises": self.raises, "note": note}
