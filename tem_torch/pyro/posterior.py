@@ -19,7 +19,7 @@ from tem_torch.errors import ConvergenceWarning, warn
 from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.kernels.mala import MALA
 from tem_torch.kernels.malt import MALT
-from tem_torch.layout import describe_shape, map_position, tensors_of
+from tem_torch.layout import Layout, describe_shape, map_position, tensors_of
 from tem_torch.noise import resolve_seed
 from tem_torch.pyro.checks import find_faults
 from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
@@ -28,6 +28,7 @@ from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
 from tem_torch.pyro.prior import Prior
 from tem_torch.runtime.distributed import first_ranks
+from tem_torch.sampling.interrupts import handing_back
 from tem_torch.sampling.sample import Run, sample
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
@@ -77,7 +78,8 @@ def sample_posterior(
             warm-up; it is 1 if `step_size` is given or there is no warm-up.
         seed: decides the starts and the noise. Without one, torch's global generator does.
         init_strategy: one of Pyro's, such as `init_to_value(values=...)`. By default chains start
-            uniformly between −2 and 2 in unconstrained space.
+            uniformly between −2 and 2 in unconstrained space, or from the prior if the density
+            is zero there.
         initial_params: unconstrained starts, `(num_chains, *site)` or one for all chains; or
             `run.state`, to carry on.
         progress: a progress bar; by default, only once a run has lasted some seconds.
@@ -114,11 +116,15 @@ def sample_posterior(
 
     # Pyro draws from the global generators.
     with seeded_generators(seed), outside_callers_modes(), contextlib.ExitStack() as stack:
+        stack.enter_context(handing_back(lambda: (None, resumed)))
         density = ModelDensity(model, model_args, model_kwargs, init_strategy)
         _require_room_for(chains, num_samples, density.example)
         start = density.starts(chains, resumed.position if resumed else initial_params)
         posterior = Posterior(density.energy, density.constrain)
+        stack.enter_context(handing_back(lambda: (_no_draws(chains, density), resumed)))
         sampler = make_kernel(kernel, posterior, kernel_arguments, density)
+        layout = Layout.of(start)
+        density.wrap_into(settings_of(sampler).periods(layout, tensors_of(start)[0]), layout)
         if tempering:
             sampler = ParallelTempering(sampler, prior := Prior(density))
             stack.enter_context(prior.traced(start))
@@ -134,15 +140,18 @@ def sample_posterior(
                     f"This will be slow, with at least {evaluations:,} calls of the model, because "
                     f"{how}. Lower num_chains, or use torch.where in place of a branch on a latent."
                 )
+            # A ladder is learnt again if the data have changed, which `sample` finds out.
+            thinned = thinning(sampler, thin, warmup_steps)
             if resumed or not settings_of(sampler).unlearnt(state):
-                warmup_steps = planned
+                thinned = thinning(sampler, thin, planned)
+                warmup_steps = warmup_steps if tempering and resumed else planned
             try:
                 run = sample(
                     sampler,
                     state,
                     num_samples,
                     warmup_steps=warmup_steps,
-                    thin=thinning(sampler, thin, warmup_steps),
+                    thin=thinned,
                     compile=compile,
                     progress=progress,
                     checkpoint=checkpoint,
@@ -150,12 +159,15 @@ def sample_posterior(
                     distributed=distributed,
                 )
             except KeyboardInterrupt as interrupt:
-                if "samples" in (kept := vars(interrupt)):
-                    kept["samples"] = _constrained(kept["samples"], posterior, density)
+                if (free := vars(interrupt).pop("samples", None)) is not None:
+                    vars(interrupt)["samples"] = _constrained(free, posterior, density)
                 raise
+            stack.enter_context(
+                handing_back(lambda: (_constrained(run.samples, posterior, density), run.state))
+            )
             posterior.require_unchanged()
         samples = _constrained(run.samples, posterior, density)
-    faults = find_faults(run, run.report.thin)
+        faults = find_faults(run, run.report.thin)
     for message in faults:
         warn(message, ConvergenceWarning)
     warnings = (*run.report.warnings, *faults)
@@ -177,11 +189,15 @@ def _unnamed_seed(checkpoint: PathLike | None, distributed: bool, model_args: An
 def _constrained(samples: Sites, posterior: Posterior, density: ModelDensity) -> Sites:
     """A chain at a time, which bounds the memory if that has to run the model."""
     if not (like := tensors_of(samples)[0]).shape[1]:
-        sites = density.constrain(density.example)
-        return {name: like.new_empty(len(like), 0, *each.shape) for name, each in sites.items()}
+        return _no_draws(len(like), density)
     chains = [posterior.constrain(chain) for chain in rows_of(samples)]
     stacked: Sites = map_position(lambda *parts: torch.stack(parts), *chains)
     return stacked
+
+
+def _no_draws(chains: int, density: ModelDensity) -> Sites:
+    sites = density.constrain(density.example)
+    return {name: each.new_empty(chains, 0, *each.shape) for name, each in sites.items()}
 
 
 def _require_room_for(chains: int, count: int, point: Sites) -> None:
