@@ -63,6 +63,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/peers.py --device $(DEVICE)
 	$(BIN)/python benchmarks/accuracy.py --device $(DEVICE)
 	$(BIN)/python benchmarks/whole_jobs.py --device $(DEVICE)
+	$(BIN)/python benchmarks/networks.py
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
 	$(BIN)/python benchmarks/wasserstein.py --device $(DEVICE)
 	$(BIN)/python benchmarks/long_summary.py

@@ -82,8 +82,12 @@ class Pilot:
         self.x, self.force = self._finite_start(x)
         self.alive = ~state.nonfinite & self.force.isfinite().all(-1)
         self.living = self.alive.nonzero()[:, 0]
+        self.start_from(_FIRST_STEP)
+
+    def start_from(self, step: float) -> None:
+        """Try that step first, unless it would move a chain far."""
         reach = (1 + safe_norm(self.x)) / safe_norm(self._context.precondition(self.force))
-        self.size = (_FIRST_MOVE * reach).clamp_max(_FIRST_STEP).nan_to_num(_FIRST_STEP)
+        self.size = (_FIRST_MOVE * reach).clamp_max(step).nan_to_num(step)
 
     @functools.cached_property
     def has_one_target(self) -> bool:

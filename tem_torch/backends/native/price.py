@@ -24,7 +24,7 @@ _WORTH_A_TEAM = 15_000
 # Chains of this many bytes would crowd each other out of the cache, if each had a thread.
 _LARGE_STATE = 2**21
 # Compiling, and then recording and checking at each call: a fixed part, and one for each operation.
-_COMPILING, _SETTING_UP = (1e8, 4e5), (1.2e6, 1e5)
+_COMPILING, _SETTING_UP = (1e8, 4.5e5), (8e5, 4e4)
 _COMPILING_A_PRODUCT = 5e6
 
 
