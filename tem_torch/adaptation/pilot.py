@@ -78,8 +78,8 @@ class Pilot:
         self._state, self.steps_taken, self.touched, self.restarts = state, 0, False, 0
         self.walled, self.chance = False, 0.0
         self._temperature: tuple[torch.Tensor | None, Any] = None, None
-        drift_fn(x)  # Unguarded, so that a mistake in the user's function is seen as it is.
-        self.x, self.force = self._finite_start(x)
+        # Unguarded, so that a mistake in the user's function is seen as it is.
+        self.x, self.force = self._finite_start(x, drift_fn(x).drift_or_nan())
         self.alive = ~state.nonfinite & self.force.isfinite().all(-1)
         self.living = self.alive.nonzero()[:, 0]
         self.start_from(_FIRST_STEP)
@@ -203,11 +203,14 @@ class Pilot:
         self.steps_taken = step
         self.touched = self.touched or (stats.truncated is not None and bool(stats.truncated.any()))
 
-    def _finite_start(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    def _finite_start(
+        self, x: torch.Tensor, force: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
         """Draw chains so far out that their force overflows towards 0, until it does not."""
         while True:
-            force, size = self.force_at(x), x.abs().amax(-1, keepdim=True)
+            size = x.abs().amax(-1, keepdim=True)
             overflowing = ~force.isfinite().all(-1, keepdim=True) & (size > _NEAR_ORIGIN)
             if not overflowing.any():
                 return x, force
             x = torch.where(overflowing, x / size.sqrt(), x)
+            force = self.force_at(x)

@@ -5,8 +5,7 @@ Prices are in nanoseconds, and never come from a clock, so a seed always gives t
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -94,24 +93,16 @@ class Work(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def _sizes_in(graph: Graph, rows: int) -> list[Size]:
-    sizes = map(_recorded_size, graph.instructions)
+    sizes = map(_size_of, graph.instructions)
     return [Size(name, elements / rows, products / rows) for name, elements, products in sizes]
 
 
-def _recorded_size(instruction: Instruction) -> Size:
-    given = [each for each in operands_in(instruction.args) if not isinstance(each, Number)]
+def _size_of(instruction: Instruction) -> Size:
+    operands = [each for each in operands_in(instruction.args) if not isinstance(each, Number)]
+    given = [each.view.shape for each in operands]
     results = [each.view.shape for each in instruction.results if each]
-    size = size_of(instruction.operation, [each.view.shape for each in given], results)
-    varying = [math.prod(each.view.shape) for each in given if not isinstance(each, Input)]
-    return size._replace(elements=size.elements and max([math.prod(results[0]), *varying]))
-
-
-def size_of(
-    operation: Any, given: Sequence[Sequence[int]], results: Sequence[Sequence[int]]
-) -> Size:
-    """From the shapes of its tensors."""
-    name = traits_of(operation).name
-    if traits_of(operation).is_view or not results:
+    name = traits_of(instruction.operation).name
+    if traits_of(instruction.operation).is_view or not results:
         return Size(name, 0)
     result, products = math.prod(results[0]), 0.0
     if name in _PRODUCTS:
@@ -126,4 +117,5 @@ def size_of(
         products = 16 * result * math.log2(max(2, math.prod(results[0][1:])))
     elif "linalg" in name and "norm" not in name and given and len(given[0]) > 1:
         products = math.prod(given[0]) * given[0][-1]
-    return Size(name, max([result, *map(math.prod, given)]), products)
+    varying = [math.prod(each.view.shape) for each in operands if not isinstance(each, Input)]
+    return Size(name, max([result, *varying]), products)

@@ -10,7 +10,7 @@ from tem_torch._util.generators import borrowed_generators
 from tem_torch.convergence.evidence import Energies, Evidence, Features, judged_strides
 from tem_torch.convergence.halves import Halves
 from tem_torch.convergence.symmetry import Symmetry, symmetry_of
-from tem_torch.drift import DriftFn
+from tem_torch.drift import DriftFn, Force
 from tem_torch.runtime.distributed import SingleProcess
 from tem_torch.scheme.carry import Carry
 from tem_torch.scheme.settings import Settings
@@ -83,8 +83,7 @@ class Monitor:
         force, energy = None, self.settings.scheme.compared_energy(carry.aux)
         wanted = energy is None or self.settings.is_tempered  # Its rungs may all miss a neck.
         if wanted and self.evaluates and self.settings.has_potential:
-            with borrowed_generators():  # A minibatch drawn here must not change the run's own.
-                force, energy = self.drift_fn.guarded(x)
+            force, energy = self._evaluate(x)
         dtype, x = summing_dtype(x.device), x[self._rows]
         values = self.features.at(x)[:, :: self.columns].to(dtype)
         if energy is not None:
@@ -96,14 +95,30 @@ class Monitor:
             sums["origin"] = values.clone()
             sums["values"], sums["squares"] = values.new_zeros(2, len(values), 2, values.shape[1])
         values = values - sums["origin"]
-        sums["values"][:, half] += values
+        sums["values"][:, half].add_(values)
         sums["squares"][:, half].addcmul_(values, values)
         if force is not None:
             x, force = self.symmetry.centred(x), force[self._rows]
             x, force = (each[:, :: self.columns].to(dtype) for each in (x, force))
-            for name, term in ("x", x), ("force", force), ("work", x * force):
-                sums[name] = term + sums.get(name, 0)
+            if "work" not in sums:
+                sums["x"], sums["force"], sums["work"] = x.new_zeros(3, *x.shape)
+            sums["x"] += x
+            sums["force"] += force
+            sums["work"].addcmul_(x, force)
         self.counts[half] += 1
+
+    def _evaluate(self, x: torch.Tensor) -> Force:
+        """An eager step from `x` need not evaluate it again, unless it drew a minibatch."""
+        with borrowed_generators():  # A minibatch drawn here must not change the run's own.
+            before, force = torch.get_rng_state(), self.drift_fn.guarded(x)
+            is_random = not before.equal(torch.get_rng_state())
+        if x.is_cpu and not is_random and not self.drift_fn.fixed_batch:
+            known = [each for each in force if each is not None]
+            is_defined = not force.drift[0, 0].isnan()  # Or the step must meet the error itself.
+            self.drift_fn.stand_ins[:] = [
+                lambda at, *_time: known if at is x else None
+            ] * is_defined
+        return force
 
     @property
     def _temperature(self) -> float:

@@ -6,11 +6,11 @@ import math
 import torch
 
 from tem_torch.adaptation.audit import audit
+from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region import fit
 from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.backends.choice import Backend
-from tem_torch.backends.meter import price_of_step
 from tem_torch.diffusion import transform
 from tem_torch.drift import DriftFn
 from tem_torch.errors import Note, warn
@@ -24,8 +24,8 @@ _PILOT_SPEED = 64
 _LONGEST_APPROACH = 500
 _SHORTEST_SURVEY, _SURVEY_STEPS = 4, 32
 # A pilot may take this share of the job's steps, which at its speed goes farther than the job can.
-# It may always take what costs so many nanoseconds.
-_PILOT_SHARE, _UNNOTICED = 1 / 32, 1e8
+# It may always take steps on so many elements in all.
+_PILOT_SHARE, _UNNOTICED = 1 / 32, 2**20
 # As shares of the run. They are uneven, so as not to meet a periodic forcing in one phase only.
 _PROBED_TIMES = (0, 0.23, 0.48, 0.79, 1)
 
@@ -80,17 +80,9 @@ def _probe(
 ) -> BulkProbe:
     """Find the bulk, and warn of what is wrong there with the function or with the step."""
     temperature = Schedule(1.0, settings.temperature, None, x).params_at(steps.start).temperature
-    euler_step, budget = settings.scheme.euler_step(step_size), _budget(settings, pilot, steps)
-    largest = _PILOT_SPEED * euler_step
-    survey = int(min(max(budget / 2, _SHORTEST_SURVEY), _SURVEY_STEPS))
-    if survey < _SURVEY_STEPS:
-        pilot.start_from(euler_step)
-    pilot.approach(temperature, largest, int(min(budget - survey, _LONGEST_APPROACH)))
-    draws = pilot.survey(temperature, largest, survey)
-    if budget - survey < _LONGEST_APPROACH and pilot.size[pilot.living].min() < euler_step:
-        # The run's own step is not safe where some chain is, so it must come in at any price.
-        pilot.approach(temperature, largest, _LONGEST_APPROACH)
-        draws = pilot.survey(temperature, largest, _SURVEY_STEPS)
+    share = _PILOT_SHARE * len(steps) * settings.gradients_per_step
+    euler_step, budget = settings.scheme.euler_step(step_size), max(share, _UNNOTICED / x.numel())
+    draws = _bulk_within(budget, pilot, temperature, euler_step)
     audit(settings, pilot, draws, note, budget)
     probe = BulkProbe(pilot, draws, x, keeps_rows, budget)
     if settings.scheme.weak_order:
@@ -98,13 +90,22 @@ def _probe(
     return probe
 
 
-def _budget(settings: Settings, pilot: Pilot, steps: range) -> float:
-    """The evaluations that a pilot may take, and as many again for the probes."""
-    share = _PILOT_SHARE * len(steps) * settings.gradients_per_step
-    if share >= _LONGEST_APPROACH + _SURVEY_STEPS:
-        return math.inf
-    plain = getattr(pilot.drift_fn, "plain", pilot.drift_fn)
-    return max(share, _UNNOTICED / price_of_step(plain, pilot.x))
+def _bulk_within(
+    budget: float, pilot: Pilot, temperature: torch.Tensor, euler_step: float
+) -> PilotDraws:
+    """The `budget` of steps gives way if the run's own step is not safe where some chain is."""
+    largest, approach = _PILOT_SPEED * euler_step, int(min(budget, _LONGEST_APPROACH))
+    if approach < _LONGEST_APPROACH:
+        survey = max(_SURVEY_STEPS * approach // _LONGEST_APPROACH, _SHORTEST_SURVEY)
+        pilot.start_from(euler_step)
+        draws = pilot.survey(temperature, largest, survey)
+        if approach > 2 * survey and not pilot.settled(temperature)[pilot.living].all():
+            pilot.approach(temperature, largest, approach - 2 * survey)
+            draws = pilot.survey(temperature, largest, survey)
+        if pilot.size[pilot.living].min() >= euler_step:
+            return draws
+    pilot.approach(temperature, largest, _LONGEST_APPROACH)
+    return pilot.survey(temperature, largest, _SURVEY_STEPS)
 
 
 def _over_time(

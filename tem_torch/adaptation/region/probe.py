@@ -85,7 +85,7 @@ class BulkProbe:
         nearest = self._noise_length(euler_step)
         farthest = max(nearest * _SCANNED_RANGE, 4 * self.farthest_start)
         farthest = min(farthest, torch.finfo(self.center.dtype).max / 8)
-        extent = self.bulk.abs().max().item()
+        extent, is_calm = self.bulk.abs().max().item(), self._is_calm(euler_step)
         scanner = Scanner(
             lambda z: euler_step * self.response(z),
             len(self.rows),
@@ -93,6 +93,7 @@ class BulkProbe:
             farthest,
             bulk=2 * extent,
             starts=self.farthest_start,
+            first=max(nearest, extent / 2 * self.frugal * is_calm),
         )
         shape = fit.stable_shape(scanner, self.signs(), self.bulk, self.frugal)
         filled = fit.reach(shape, self.bulk).max().item()
@@ -119,7 +120,7 @@ class BulkProbe:
         """Warn if the step is far too large for the bulk itself, where no region can help."""
         euler_step = scheme.euler_step(step_size)
         pilot, length = self.pilot, self._noise_length(euler_step)
-        if pilot.size[pilot.living].median() >= _SAFE_MARGIN * euler_step:
+        if self._is_calm(euler_step):
             return
         curvature = curvature_at(pilot, pilot.x, pilot.force, length).restoring
         h_lambda = euler_step * curvature[pilot.alive].nanmedian().item()
@@ -138,6 +139,9 @@ class BulkProbe:
             'step_size="auto".',
             ConvergenceWarning,
         )
+
+    def _is_calm(self, euler_step: float) -> bool:
+        return bool(self.pilot.size[self.pilot.living].median() >= _SAFE_MARGIN * euler_step)
 
     def steepest_curvature(self, euler_step: float) -> float:
         """The largest at the points where the pilot's chains have felt their strongest forces."""

@@ -25,6 +25,7 @@ _BISECTIONS = 7
 class Scanner:
     """`respond` maps at most `rows` offsets to `h·(b(centre + offset) − b(centre))`.
 
+    A scan begins at the distance `first`, which is at least `nearest`, that of a step's noise.
     A steep place within `bulk` of the centre, such as a particle's core, does not end a scan.
     An energy may be very slow at absurd points, as an ODE solver is. So once it has climbed out of
     the chains' reach, a scan goes past their `starts` only while the ratio grows.
@@ -36,6 +37,7 @@ class Scanner:
     farthest: float
     bulk: float
     starts: float
+    first: float
 
     def _ratio(self, directions: torch.Tensor, radius: torch.Tensor) -> torch.Tensor:
         ratio = self.respond(directions * radius).abs() / radius
@@ -48,7 +50,7 @@ class Scanner:
         probed = directions != 0
         limited = levelled = torch.zeros_like(probed)
         climbed = pull = torch.zeros_like(directions)
-        rung, tiny = self.nearest, torch.finfo(directions.dtype).tiny
+        rung, tiny = self.first, torch.finfo(directions.dtype).tiny
         reach = max(_FAR_BULKS * self.bulk, self.starts)
         while rung <= self.farthest and (open_ := probed & ~limited).any():
             radius = torch.full_like(stable, rung).masked_fill_(levelled, min(rung, reach))
@@ -59,7 +61,7 @@ class Scanner:
             stable = torch.where(passed, radius, stable)
             growing = (ratio > _CLEARLY_UNSTABLE) & (ratio > 1.25 * previous)
             limited = limited | (open_ & (growing | ratio.isinf()) & (rung > self.bulk))
-            # `nearest` is a step's noise, so this is r·|b|/T. The trapezoid rule gives the energy.
+            # This is r·|b|/T, and the trapezoid rule gives the energy.
             last, pull = pull, 2 * ratio * (radius / self.nearest) ** 2
             climbed = climbed + (pull + _RUNG * last) * ((1 - 1 / _RUNG) / 2)
             levelled = (climbed > _OUT_OF_REACH) & ~(ratio > _STILL_GROWING * previous)
@@ -69,7 +71,7 @@ class Scanner:
         if not limited.any():
             return torch.full_like(directions, math.inf)
 
-        passed_at, unstable = stable, (stable * _RUNG).clamp_min(self.nearest)
+        passed_at, unstable = stable, (stable * _RUNG).clamp_min(self.first)
         for _ in range(_BISECTIONS):
             middle = (stable + unstable) / 2
             nearest = torch.where(limited, middle, self.farthest).amin(-1, keepdim=True)

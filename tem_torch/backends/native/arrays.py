@@ -77,6 +77,10 @@ class Array:
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> "Array":
+        if put := _among_zeros(self.node):
+            operands = put.operands[0], (-Array(put.operands[1])).node
+            fields = {"places": put.places, "limits": (), "accumulate": put.accumulate}
+            return Array(Put.make(put.shape, put.dtype, operands, **fields))
         return apply("neg", self)
 
     def __abs__(self) -> "Array":
@@ -179,6 +183,11 @@ class Array:
         )
         if values.shape == self.shape and list(fixed) == axes_of(self.shape):
             return self + values if accumulate else values
+        adds = accumulate or constant_value(self.node) == 0
+        if adds and not limits and (inner := _among_zeros(values.node)):
+            # The gradient of a slice of a slice, whose zeros need never be written.
+            values, accumulate = Array(inner.operands[1]), accumulate or inner.accumulate
+            fixed = tuple([substituted(each, inner.places) for each in fixed])
         operands = [self.node, values.node, *lookups]
         fields = {"places": fixed, "limits": limits, "accumulate": accumulate}
         return Array(Put.make(self.shape, self.dtype, operands, **fields))
@@ -349,6 +358,13 @@ def _with_lookups(
         else:
             fixed.append(place)
     return tuple(fixed), lookups, tuple(limits)
+
+
+def _among_zeros(node: Node) -> Put | None:
+    """If it is 0 but at places that need no lookup."""
+    if isinstance(node, Put) and not node.limits and constant_value(node.operands[0]) == 0:
+        return node
+    return None
 
 
 def _put_sum(total: Operand, term: Operand) -> Array | None:

@@ -13,7 +13,7 @@ from tem_torch._util.cache import Cache
 from tem_torch.backends.capture import Captured
 from tem_torch.backends.capture.graph import NotCompilable, Recording, Strided
 from tem_torch.backends.costs import Work
-from tem_torch.backends.native.arrays import Array, where
+from tem_torch.backends.native.arrays import Array, source_of, where
 from tem_torch.backends.native.lanes import MixesChains
 from tem_torch.backends.native.lower import Lowering, input_values
 from tem_torch.backends.native.memory import load
@@ -176,13 +176,21 @@ def _compile(recording: Recording, chains: int, schedule: Schedule, flat: bool =
         flags = (Array(Fault.make([chains], torch.bool, [fault])) for fault in faults)
         failed = functools.reduce(operator.or_, flags)
         results = [_unless(failed, each) for each in results]
+    results = [_as_stored(each, chains) for each in results]
     try:
-        plan = Plan([each.node for each in results], chains)
+        plan = Plan([each.node for each in results], chains, schedule.tile)
     except MixesChains as error:
         if not flat and not all(each.is_floating_point() for each in recording.inputs):
             return _compile(recording, chains, schedule, flat=True)
         raise NotCompilable(f"{lowering.origin(error.args[0])} mixes the chains' rows") from None
     return compile_function(plan, arguments, results, lowering.constants, schedule)
+
+
+def _as_stored(result: Array, chains: int) -> Array:
+    """A buffer has no shape, so a result that is only reshaped needs no copy."""
+    source = Array(source_of(result.node))
+    alike = math.prod(source.shape) == math.prod(result.shape) and source.shape[:1] == (chains,)
+    return source if alike and source.reshape(result.shape).node is result.node else result
 
 
 def _unless(failed: Array, result: Array) -> Array:

@@ -24,8 +24,8 @@ from tem_torch.backends.native.pointwise import cost_of
 
 # An array with up to this many elements for each chain lives in registers, and needs no loop.
 LARGEST_UNROLLED = 4
-# Storing and loading again costs about as much as this many instructions.
-_CHEAP = 2
+# Storing and loading again costs about so many instructions, from so many bytes on.
+_WORTH_RECOMPUTING = ((2**20, 50), (2**17, 6), (0, 2))
 _MOST_REPEATS = 4
 # Longer expressions are cut, so that writing them stays within Python's limit on recursion.
 _DEEPEST = 48
@@ -50,11 +50,13 @@ class _Read(NamedTuple):
 class Plan(Lanes):
     """`stages` has each region's stored nodes in order, and `last_use` the last reader of each.
 
-    `work` is about how many operations on single elements one chain takes.
+    `work` is about how many operations on single elements one chain takes. An array is stored
+    for a `tile` of chains at once.
     """
 
-    def __init__(self, results: Sequence[Node], chains: int) -> None:
+    def __init__(self, results: Sequence[Node], chains: int, tile: int) -> None:
         super().__init__(chains)
+        self._tile = tile
         self.stages: dict[Region, list[Node]] = defaultdict(list)
         self.last_use: dict[Node, Node | None] = {}
         self.readers: dict[Node, list[Node]] = {}
@@ -102,10 +104,12 @@ class Plan(Lanes):
             return True
         if any(read.repeated or read.depth > _DEEPEST or _divides(read.place) for read in reads):
             return True
-        cheap = len(reads) <= _MOST_REPEATS and self._cost(node) <= _CHEAP
+        size = self.size(node) * self._tile * node.dtype.itemsize
+        budget = next(cost for least, cost in _WORTH_RECOMPUTING if size >= least)
+        cheap = len(reads) <= _MOST_REPEATS and self._cost(node, budget) <= budget
         return len(reads) > 1 and not cheap
 
-    def _cost(self, node: Node, budget: int = _CHEAP) -> int:
+    def _cost(self, node: Node, budget: int) -> int:
         """Of computing it from what is likely to be stored; or more than `budget`."""
         if isinstance(node, nodes.View) and not node.limits:
             return self._cost(node.operands[0], budget)

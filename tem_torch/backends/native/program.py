@@ -15,7 +15,7 @@ from tem_torch.backends.native.emit import OWN_SCRATCH, Emitter
 from tem_torch.backends.native.nodes import Scalar, Write
 from tem_torch.backends.native.plan import Plan
 from tem_torch.backends.native.schedule import Schedule
-from tem_torch.backends.native.storage import CACHE_LINE, Buffer, Registers
+from tem_torch.backends.native.storage import Buffer, Registers
 from tem_torch.backends.native.table import FAULT, ROWS, Derived, Table
 from tem_torch.backends.native.team import Team
 from tem_torch.backends.native.torch_calls import Callback
@@ -114,7 +114,10 @@ def compile_program(
     writes: Sequence[Array], chains: int, constants: dict[Any, torch.Tensor], schedule: Schedule
 ) -> Compiled:
     """`main(table)`. The threads that call it form teams, which take tiles until none is left."""
-    plan, code = Plan([each.node for each in writes], chains), Function(Module(), "main", ["ptr"])
+    plan, code = (
+        Plan([each.node for each in writes], chains, schedule.tile),
+        Function(Module(), "main", ["ptr"]),
+    )
     table, emitters = Table(code, Pointer(code.arguments[0], 0)), []
     number = code.claim(table.entry(_NEXT_THREAD))
     if schedule.shared:
@@ -164,7 +167,14 @@ class BoundFunction:
         self.compiled, self._values, self._derived = compiled, values, dict[Any, Any]()
         self.table = compiled.table({**values, ROWS: rows, FAULT: 0}, self._derived)
         self.address, self._fault = compiled.code.address("main"), compiled.slots.index(FAULT)
+        self._scratch: torch.Tensor | None = None
         self.callbacks = [each for each in self._derived.values() if isinstance(each, Callback)]
+
+    def scratch(self, size: int) -> torch.Tensor:
+        """Working memory for the programs that call it, which run one at a time."""
+        if self._scratch is None or len(self._scratch) < size:
+            self._scratch = self.compiled.schedule.target.allocate(size)
+        return self._scratch
 
     def take_fault(self) -> bool:
         """Whether eager code would have raised since this was last asked."""
@@ -188,10 +198,8 @@ class BoundProgram:
             )
             self._team_size = max(1, min(wanted, work // _WORTH_A_MEMBER))
         self._teams = min(threads // self._team_size, self.tiles)
-        self._scratch = torch.empty(
-            self._teams * stride + CACHE_LINE, dtype=torch.uint8, device="cpu"
-        )
-        self._fixed: dict[Any, Any] = {_NEXT_TILE: 0, _NEXT_THREAD: 0, _SCRATCH: self._scratch}
+        self._size = self._teams * stride
+        self._fixed: dict[Any, Any] = {_NEXT_TILE: 0, _NEXT_THREAD: 0}
         self._fixed |= {_STRIDE: stride, OWN_SCRATCH: compiled.scratch, ROWS: rows}
         for slot, callee in callees.items():
             self._fixed |= {
@@ -202,6 +210,7 @@ class BoundProgram:
     def run(self, values: dict[Any, Any], work: int) -> None:
         """`work` is about how many instructions each tile will take."""
         schedule, values = self.compiled.schedule, self._fixed | values
+        values[_SCRATCH] = next(iter(self.callees.values())).scratch(self._size)
         tiles = schedule.tiles(values[ROWS])
         threads = 1 + work * tiles // _WORTH_A_THREAD
         size = min(self._team_size, threads)

@@ -1,7 +1,9 @@
 """What code is written for: the size of its vectors, its maths, its memory, and how it is run."""
 
+import contextlib
 import ctypes
 import functools
+import mmap
 import sys
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +16,8 @@ from tem_torch.jit.builder import Function, Module, Pointer
 from tem_torch.jit.machine import MachineCode, Processor, processor
 from tem_torch.jit.threads import run_on_threads
 from tem_torch.jit.values import Value
+
+_HUGE_PAGE = 2**21
 
 
 class Target(NamedTuple):
@@ -42,6 +46,16 @@ class Target(NamedTuple):
 
     def scratch(self, code: Function, base: Pointer, lanes: int) -> Scratch:
         return Scratch(code, base, lanes)
+
+    def allocate(self, size: int) -> torch.Tensor:
+        """Bytes of scratch memory. Huge pages spare a large array most of its faults and misses."""
+        if size < _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
+            return torch.empty(size + 1, dtype=torch.uint8, device="cpu")
+        memory = mmap.mmap(-1, size + _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+        with contextlib.suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        whole = torch.frombuffer(memory, dtype=torch.uint8)
+        return whole[-whole.data_ptr() % _HUGE_PAGE :]
 
     def build(self, module: Module) -> MachineCode:
         return MachineCode(module)

@@ -25,8 +25,8 @@ _LOAD, _DISTANT_LOAD = 0.3, 1.0
 _COPY, _MOST_COPIES = 30, 16
 # The partial totals of a lone sum, the best first.
 _WAYS = (4, 5, 3, 6, 2)
-# What fits in the first level of the cache, and what surely stays in the second.
-_SMALL_BYTES, _CACHED_BYTES = 2**15, 2**18
+# What fits in the first level of the cache, and what stays in the second.
+_SMALL_BYTES, _CACHED_BYTES = 2**15, 2**19
 # Reads that are this many elements apart at most are fetched ahead as well as packed ones are.
 _NEAR = 64
 _LARGEST_PACKED = 2**28

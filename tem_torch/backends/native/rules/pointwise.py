@@ -145,11 +145,12 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     **{
         name: _function(name)
         for name in (
-            *("neg", "abs", "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh", "atan2"),
+            *("abs", "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh", "atan2"),
             *("erf", "erfc", "erfinv", "lgamma", "digamma", "copysign", "logaddexp"),
         )
     },
     "add": lambda x, y, alpha=1: x + y * alpha if x.dtype != torch.bool else x | y,
+    "neg": lambda x: -x,
     "sub": lambda x, y, alpha=1: x - y * alpha,
     "rsub": lambda x, y, alpha=1: y - x * alpha,
     "mul": lambda x, y: x * y,
