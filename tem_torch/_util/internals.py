@@ -36,11 +36,15 @@ class _NoDispatchMode:
 
 
 if TYPE_CHECKING:
-    from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
+    from torch.utils._python_dispatch import TorchDispatchMode as _TorchsMode
 else:
-    DispatchMode = _found("torch.utils._python_dispatch", "TorchDispatchMode") or _NoDispatchMode
+    _TorchsMode = _found("torch.utils._python_dispatch", "TorchDispatchMode") or _NoDispatchMode
 
-__all__ = ["DispatchMode"]
+
+class DispatchMode(_TorchsMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Or torch would import its compiler, which takes seconds.
 
 
 @contextlib.contextmanager

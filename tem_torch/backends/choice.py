@@ -193,17 +193,17 @@ class Backend:
                 )
             self.compiler, self.reason, self.captured = option.compiler, None, captured
             return
-        if failure:
-            self._fail(failure)
+        if failure:  # Inductor would have taken the function, had the job been long enough.
+            self._fail(failure, warns=captured.of_one_chain)
 
-    def _fail(self, error: Exception) -> None:
+    def _fail(self, error: Exception, warns: bool = True) -> None:
         self.go_eager(f"compiling failed: {_brief(error)}")
         if self._asked not in ("auto", False):
             raise RuntimeError(
                 f'compile={self._asked!r}, but {self.reason}. Use compile="auto" or False to run '
                 "eagerly."
             ) from error
-        if self._eager_cost >= _LONG_JOB:
+        if warns and self._eager_cost >= _LONG_JOB:
             warn(
                 "This long run takes eager steps, which are several times slower, because "
                 f"{self.reason}. Pass compile=False to silence this."

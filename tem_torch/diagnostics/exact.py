@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
@@ -12,6 +11,7 @@ from torch.distributions import Distribution
 
 from tem_torch._util.checks import whole_number
 from tem_torch._util.memory import require_room
+from tem_torch._util.overlap import ignoring_warnings
 from tem_torch.diagnostics.line import cdf_of, cdf_w1
 from tem_torch.diagnostics.sample_sets import (
     EventDims,
@@ -116,8 +116,7 @@ def _transport_cost(first: SampleSet, second: SampleSet, iterations: int) -> flo
 
     def solve(mode: str) -> float:
         costs = torch.cdist(x, y, compute_mode=mode).numpy()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # It becomes the error below.
+        with ignoring_warnings():  # The solver's warning becomes the error below.
             plan, log = _interruptibly(
                 lambda: ot.emd(*masses, costs, numItermax=iterations, log=True, center_dual=False)
             )

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from tem_torch._util.isolation import safe_after_fork
 from tem_torch.convergence.halves import Halves
 from tem_torch.errors import name_chains
 from tem_torch.kernels.base import settings_of
@@ -22,6 +23,7 @@ _FUNNEL_ADVICE = (
 )
 
 
+@safe_after_fork()
 def find_faults(run: Run, thin: int) -> list[str]:
     """What is wrong with a run of unconstrained draws, unless its report already says so."""
     layout = Layout.of(run.state.position)

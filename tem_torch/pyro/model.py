@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -19,6 +18,7 @@ from torch.distributions import Distribution, IndependentTransform, Transform
 
 from tem_torch._util.devices import moved_like
 from tem_torch._util.isolation import plain_arguments, plain_torch
+from tem_torch._util.overlap import ignoring_warnings, in_turn
 from tem_torch.drift import Function
 from tem_torch.layout import Layout, describe_shape
 from tem_torch.pyro.bounds import enforce_bounds
@@ -46,9 +46,13 @@ _START_RADIUS = 2.0
 _START_ATTEMPTS = 100
 
 
-@contextlib.contextmanager
-def unvalidated() -> Iterator[None]:
+def unvalidated() -> contextlib.AbstractContextManager[None]:
     """Validation branches on values, and raises at far points that a sampler merely rejects."""
+    return in_turn(Distribution, _without_validation)
+
+
+@contextlib.contextmanager
+def _without_validation() -> Iterator[None]:
     in_torch = Distribution._validate_args
     try:
         with pyro.validation_enabled(False):
@@ -373,8 +377,7 @@ def is_data(site: Site) -> bool:
 
 def _uniform_start(law: Any, transform: Transform) -> torch.Tensor:
     try:
-        with warnings.catch_warnings():  # Only its dtype and its device are wanted.
-            warnings.simplefilter("ignore")
+        with ignoring_warnings():  # Only its dtype and its device are wanted.
             like = law.sample()
     except NotImplementedError:  # An improper prior.
         like = torch.empty(())

@@ -1,12 +1,12 @@
 """A run as ArviZ data."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 
 from tem_torch._util.checks import HALF_DTYPES
+from tem_torch._util.overlap import ignoring_warnings
 from tem_torch.layout import Position
 from tem_torch.results.summary import finite_chains
 
@@ -40,9 +40,8 @@ def from_arrays(posterior: Arrays, chains: list[int], **others: Arrays) -> Any:
     if clash := sorted({"chain", "draw"} & set().union(*groups.values())):
         raise ValueError(f"ArviZ keeps the name {clash[0]!r} for an axis. Rename that variable.")
     coords = {"chain": chains}
-    with warnings.catch_warnings():
-        # ArviZ takes many short chains for a sign of swapped axes.
-        warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
+    # ArviZ takes many short chains for a sign of swapped axes.
+    with ignoring_warnings("More chains|Found chain dimension to be longer"):
         # Version 0 would take the form of version 1 for a single variable named "posterior".
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, coords=coords)

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from tem_torch._util.isolation import safe_after_fork
 from tem_torch.convergence.halves import Halves
 from tem_torch.errors import ConvergenceWarning, name_chains, warn
 from tem_torch.layout import Layout, Position, map_position
@@ -130,6 +131,7 @@ def _circular_columns(draws: torch.Tensor, periods: Periods) -> torch.Tensor:
     )
 
 
+@safe_after_fork()
 def summarise(samples: Position, nonfinite: torch.Tensor, periods: PeriodsByKey) -> Summary:
     finite = finite_chains(nonfinite, "summary")
 

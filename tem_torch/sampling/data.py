@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
-from tem_torch._util.internals import DispatchMode
+from tem_torch._util.internals import DispatchMode, on_this_thread
 from tem_torch._util.isolation import uncompiled
 from tem_torch._util.trees import map_only
 from tem_torch.drift import DriftFn
@@ -50,7 +50,7 @@ def _read_by(drift_fn: DriftFn, x: torch.Tensor) -> torch.Tensor:
     reads = _Reads()
     # Each rank has other rows of these.
     map_only(torch.Tensor, reads.leave_out, (x, drift_fn.chain_args))
-    with uncompiled(), reads:
+    with uncompiled(), on_this_thread(reads):
         drift_fn.guarded(x)
     return _stacked([_signature(each) for each in reads.tensors.values()])
 
@@ -74,10 +74,6 @@ def _signature(data: torch.Tensor) -> torch.Tensor:
 
 class _Reads(DispatchMode):
     """Collects the tensors that operations take, and that none of them has made."""
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Or torch would import its compiler, which takes seconds.
 
     def __init__(self) -> None:
         DispatchMode.__init__(self)

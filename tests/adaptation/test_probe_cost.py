@@ -12,7 +12,7 @@ from helpers import KERNELS, quadratic, quartic, warned
 
 @pytest.fixture
 def _dear(monkeypatch):
-    """As if the function were a large network."""
+    """As if the batch were large."""
     monkeypatch.setattr(choose, "_UNNOTICED", 0)
 
 

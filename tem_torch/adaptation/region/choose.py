@@ -23,8 +23,7 @@ from tem_torch.truncation.regions import Ball, Region
 _PILOT_SPEED = 64
 _LONGEST_APPROACH = 500
 _SHORTEST_SURVEY, _SURVEY_STEPS = 4, 32
-# A pilot may take this share of the job's steps, which at its speed goes farther than the job can.
-# It may always take steps on so many elements in all.
+# A pilot may take this share of the job's steps, or else steps on so many elements in all.
 _PILOT_SHARE, _UNNOTICED = 1 / 32, 2**20
 # As shares of the run. They are uneven, so as not to meet a periodic forcing in one phase only.
 _PROBED_TIMES = (0, 0.23, 0.48, 0.79, 1)
@@ -102,7 +101,8 @@ def _bulk_within(
         if approach > 2 * survey and not pilot.settled(temperature)[pilot.living].all():
             pilot.approach(temperature, largest, approach - 2 * survey)
             draws = pilot.survey(temperature, largest, survey)
-        if pilot.size[pilot.living].min() >= euler_step:
+        # A pilot aims at half of the step that would overshoot.
+        if 2 * pilot.size[pilot.living].min() >= euler_step:
             return draws
     pilot.approach(temperature, largest, _LONGEST_APPROACH)
     return pilot.survey(temperature, largest, _SURVEY_STEPS)

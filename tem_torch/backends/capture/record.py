@@ -60,10 +60,6 @@ class Refusal(NotCompilable):
 
 
 class Recorder(Tape, DispatchMode):
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Or torch would import its compiler, which takes seconds.
-
     def __init__(self) -> None:
         DispatchMode.__init__(self)
         Tape.__init__(self)

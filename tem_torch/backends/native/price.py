@@ -10,9 +10,9 @@ from tem_torch.backends.native.schedule import Schedule
 # For a vector, full or not: an operation's element, and a multiply-add.
 _ELEMENT, _PRODUCT = 0.8, 0.2
 # A step adds as much to the user's function as this many operations on the state.
-_STEP_OPERATIONS = 30
+_STEP_OPERATIONS = 20
 # From so many bytes on, an array leaves the second and then the last level of the cache.
-_SLOWER_ELEMENTS = ((2**22, 3.0), (2**18, 1.5), (0, 1.0))
+_SLOWER_ELEMENTS = ((2**22, 2.0), (2**18, 1.25), (0, 1.0))
 # Lanes along an axis meet short rows and lookups, and each loop has a price of its own.
 _ALONG_AN_AXIS, _LOOP = 1.7, 3
 # Calling torch from native code, and moving each element there and back.
@@ -21,7 +21,7 @@ _TORCH_CALL, _TORCH_ELEMENT = 50_000, 2
 _THREADS = 2
 # A tile's step that takes this long can be shared by a team.
 _WORTH_A_TEAM = 15_000
-# Chains of this many bytes would crowd each other out of the cache, if each had a thread.
+# Chains of this many bytes are taken one at a time, or their working memory would be far larger.
 _LARGE_STATE = 2**21
 # Compiling, and then recording and checking at each call: a fixed part, and one for each operation.
 _COMPILING, _SETTING_UP = (1e8, 4.5e5), (8e5, 4e4)
@@ -59,6 +59,8 @@ def _cheapest(work: Work, chains: int) -> tuple[float, bool]:
         tile, rounds = _of_tile(work, schedule), schedule.tiles(chains) / _THREADS
         return tile * (rounds if tile >= _WORTH_A_TEAM else math.ceil(rounds)), across_chains
 
+    if work.size * work.dtype.itemsize >= _LARGE_STATE:
+        return of_step(False)
     return min(of_step(True), of_step(False))
 
 
@@ -66,7 +68,7 @@ def _cheapest(work: Work, chains: int) -> tuple[float, bool]:
 def _of_tile(work: Work, schedule: Schedule) -> float:
     vectors = math.ceil(schedule.tile / schedule.target.lanes(work.dtype))
 
-    def of_loops(size: Size) -> float:
+    def of_loops(size: Size, slowness: float = _ALONG_AN_AXIS) -> float:
         size_in_bytes = size.elements * schedule.tile * work.dtype.itemsize
         element = _ELEMENT * next(
             factor for low, factor in _SLOWER_ELEMENTS if size_in_bytes >= low
@@ -75,9 +77,9 @@ def _of_tile(work: Work, schedule: Schedule) -> float:
             return vectors * (size.elements * element + size.products * _PRODUCT)
         looks_up = any(each in size.name for each in ("index", "gather", "scatter"))
         along = math.ceil(size.elements / (1 if looks_up else schedule.width)) * element
-        return _ALONG_AN_AXIS * (along + size.products / schedule.width * _PRODUCT) + _LOOP
+        return slowness * (along + size.products / schedule.width * _PRODUCT) + _LOOP
 
-    total = _STEP_OPERATIONS * of_loops(Size("step", work.size))
+    total = _STEP_OPERATIONS * of_loops(Size("step", work.size), 1)
     for size, instruction in zip(work.sizes, work.graph.instructions, strict=True):
         if size.elements and needs_torch(instruction.operation):
             moving = _TORCH_ELEMENT * size.elements * schedule.tile

@@ -54,7 +54,7 @@ class _Reduction:
         self.merge = elements.schedule.target.function(self.name)
         self.lanes = max(elements.lanes, *(w.lanes * (w.lanes > 1) for w in self.walks), 0)
         self.rounds = self.name in ("add", "mul") and node.dtype.is_floating_point
-        is_product = self.tiling.results > LARGEST_UNROLLED and _is_product(self.source)
+        is_product = plan.size(node) > LARGEST_UNROLLED and _is_product(self.source)
         is_long = math.prod(loops.shape[axis] for axis in self.reduced) > _LONGEST_SUM
         self.longest = _PIECE if is_long and not is_product else _LONGEST_PRODUCT
         # The pieces' totals are few, so adding them in double precision costs next to nothing.

@@ -90,10 +90,6 @@ class Tiling(NamedTuple):
     chunk: int
     packs: list[Pack]
 
-    @property
-    def results(self) -> int:
-        return math.prod(self.walks[axis].copies for axis in self.order)
-
 
 def tiled(loops: Loops, reduced: Sequence[int], dtype: torch.dtype) -> Tiling:
     """The last of the accesses is that of the result."""

@@ -215,8 +215,7 @@ def test_auto_picks_the_compiler_that_wins():
         return quartic(x + torch.randn(2))
 
     assert choice(noisy, (100, 2), 10**6) == "inductor"
-    with pytest.warns(UserWarning, match="draws random numbers"):  # Inductor would take longer.
-        assert choice(noisy, (100, 2), 10**5) is None
+    assert choice(noisy, (100, 2), 10**5) is None  # Inductor would take longer than the job.
 
 
 def test_a_resumed_run_keeps_its_backend():
