@@ -1,6 +1,7 @@
 """Compares a recording with the function again, at the points that the chains have reached."""
 
 import contextlib
+import math
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,8 @@ from tem_torch.drift import UNDEFINED
 
 # Of a run's time. A check may take longer than the last one did, and one more comes at the end.
 _SHARE = 0.005
+# From this many elements, a check first tries a share of the rows.
+_LARGE_BATCH, _ROWS_TRIED = 2**20, 1 / 16
 
 # Says whether compiled code gives these results at the first rows of a batch.
 Comparison = Callable[[torch.Tensor, Sequence[torch.Tensor]], bool]
@@ -70,6 +73,8 @@ class Backstop:
         return reason
 
     def _mismatch(self, x: torch.Tensor) -> str | None:
+        if x.numel() >= _LARGE_BATCH and self._first_rows_agree(x):
+            return None
         old = self.recording
         arguments = [x[: old.graph.arguments[0].view.shape[0]], *self.more]
         try:
@@ -92,3 +97,13 @@ class Backstop:
         if (agrees := self._comparison()) and not agrees(x, results):
             return "gives other values than its compiled code does"
         return None
+
+    def _first_rows_agree(self, x: torch.Tensor) -> bool:
+        """They need not, if the function takes batches of one length only."""
+        agrees, rows = self._comparison(), math.ceil(_ROWS_TRIED * len(x))
+        if agrees is None or rows >= self.recording.graph.arguments[0].view.shape[0]:
+            return False
+        with contextlib.suppress(Exception), borrowed_generators():
+            results = self.function(x[:rows], *self.more)
+            return len(results[0]) == rows and agrees(x, results)
+        return False

@@ -22,8 +22,8 @@ from tem_torch.scheme.observer import Observer
 from tem_torch.truncation.regions import RowwiseRegion
 
 # Python cannot act on Ctrl-C during a call, so one takes at most about this many instructions:
-# some hundredths of a second.
-_WORK_PER_CALL = 2**27
+# a tenth of a second or so.
+_WORK_PER_CALL = 2**29
 # A schedule is worked out in Python, for a call's steps at once.
 _LONGEST_CALL, _LONGEST_SCHEDULED_CALL = 2**16, 2**10
 _SCHEDULED_ELEMENTS = 2**18
@@ -114,7 +114,10 @@ class NativeStepper:
     def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
         bound, chains, given = self.bound, len(carry.position), tensors_in(carry)
         pooled = zip(given, self._pools, strict=True)
-        results = [pool.empty(e.numel(), e.dtype).view(e.shape) for e, pool in pooled]
+        results = [
+            pool.empty(e.numel(), e.dtype).view(e.shape) if e.ndim > 1 else e.new_empty(e.shape)
+            for e, pool in pooled
+        ]
         parts = [Kind.of(each) for each in self.watch.parts(carry)]
         parts[:1] = self._observe.kinds if self._observe else parts[:1]
         kept = [kind.empty(chains, len(keep)) for kind in parts]

@@ -47,6 +47,15 @@ def test_the_end_of_a_run_is_checked(only_at_the_end):
     assert "no longer gives" in run.report.backend_reason
 
 
+@pytest.mark.parametrize("one_length", [False, True])
+def test_a_large_batch_is_checked_on_some_rows(one_length, only_at_the_end, monkeypatch):
+    monkeypatch.setattr(backstop, "_LARGE_BATCH", 1)
+    weights = torch.ones(len(X0) if one_length else 1)
+    assert sample(lambda x: weights * quadratic(x), compile="native").report.compiler == "native"
+    with pytest.raises(RuntimeError, match="may be wrong"):
+        sample(lambda x: weights * stiffer_away_from_0(x), compile="native")
+
+
 def test_insisting_on_compiling_makes_it_an_error(only_at_the_end):
     with pytest.raises(RuntimeError, match=r"draws 0 to 39 .* may be wrong"):
         sample(compile=True)
