@@ -90,9 +90,12 @@ class MachineCode:
             parsed.verify()  # Malformed code would end the process, where this raises.
             self._engine = binding.create_mcjit_compiler(parsed, machine)
             self._engine.finalize_object()
+        self._addresses: dict[str, int] = {}
 
     def address(self, name: str) -> int:
-        return int(self._engine.get_function_address(name))
+        if name not in self._addresses:
+            self._addresses[name] = int(self._engine.get_function_address(name))
+        return self._addresses[name]
 
     def entry(self, name: str) -> Callable[[int], None]:
         """A function of one pointer. Python's other threads run while it does."""

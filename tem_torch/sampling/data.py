@@ -76,7 +76,7 @@ class _Reads(DispatchMode):
     """Collects the tensors that operations take, and that none of them has made."""
 
     def __init__(self) -> None:
-        DispatchMode.__init__(self)
+        DispatchMode.__init__(self)  # type: ignore[no-untyped-call]
         self.tensors: dict[int, torch.Tensor] = {}
         self._results, self._scratch = WeakIdKeyDictionary(), weakref.WeakSet[Any]()
 

@@ -89,8 +89,7 @@ class Schedule:
     def params(self, steps: Sequence[int]) -> StepParams:
         """The parameters of these steps, stacked on a first axis."""
         sizes = [step_size_at(self.step_size, step) for step in steps]
-        largest = torch.finfo(self.dtype).max
-        radii = [min(self._radius_at(size), largest) for size in sizes]
+        radii = list(map(self.radius_at, sizes))
         temperatures = [self.temperature_at(step) for step in steps]
         times = [self.clock.time_at(step) if self.clock else 0.0 for step in steps]
         size, radius, time = torch.tensor([sizes, radii, times], dtype=torch.float64, device="cpu")
@@ -113,11 +112,14 @@ class Schedule:
         self._fixed = (self.rows, params) if self.constant else None
         return params
 
-    def _radius_at(self, step_size: float) -> float:
-        follows_the_step = isinstance(self.region, GrowthBound)
+    def radius_at(self, step_size: float) -> float:
+        follows_the_step, largest = (
+            isinstance(self.region, GrowthBound),
+            torch.finfo(self.dtype).max,
+        )
         if self.region is None or (follows_the_step and not step_size):
-            return math.inf
-        return self.region.radius_at(step_size)
+            return largest
+        return min(self.region.radius_at(step_size), largest)
 
     def temperature_at(self, step: int) -> float | torch.Tensor:
         value = self.temperature
@@ -134,4 +136,5 @@ class Schedule:
 
 def radius_of(region: Region, like: torch.Tensor, step_size: float = 1.0) -> torch.Tensor:
     """The radius that a step would be given."""
-    return Schedule(step_size, None, region, like).params_at(0).radius
+    radius = Schedule(step_size, None, region, like).radius_at(step_size)
+    return like.new_full((), radius)

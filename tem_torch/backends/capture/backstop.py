@@ -18,11 +18,12 @@ from tem_torch.drift import UNDEFINED
 
 # Of a run's time. A check may take longer than the last one did, and one more comes at the end.
 _SHARE = 0.005
-# From this many elements, a check first tries a share of the rows.
+# From this many elements, a short run's check first tries a share of the rows.
 _LARGE_BATCH, _ROWS_TRIED = 2**20, 1 / 16
 
-# Says whether compiled code gives these results at the first rows of a batch.
-Comparison = Callable[[torch.Tensor, Sequence[torch.Tensor]], bool]
+# Says whether compiled code gives these results at the first rows of a batch, and if asked, does
+# so to rounding.
+Comparison = Callable[[torch.Tensor, Sequence[torch.Tensor], bool], bool]
 
 
 class Budget:
@@ -73,7 +74,8 @@ class Backstop:
         return reason
 
     def _mismatch(self, x: torch.Tensor) -> str | None:
-        if x.numel() >= _LARGE_BATCH and self._first_rows_agree(x):
+        # Recording would be too large a share of a short run.
+        if not self.budget.allows_a_check() and self._agrees_unrecorded(x):
             return None
         old = self.recording
         arguments = [x[: old.graph.arguments[0].view.shape[0]], *self.more]
@@ -94,16 +96,15 @@ class Backstop:
                 expected = []
             if len(results) != len(expected) or not are_close(results, expected):
                 return "no longer gives what it gave when it was recorded"
-        if (agrees := self._comparison()) and not agrees(x, results):
+        if (agrees := self._comparison()) and not agrees(x, results, False):
             return "gives other values than its compiled code does"
         return None
 
-    def _first_rows_agree(self, x: torch.Tensor) -> bool:
-        """They need not, if the function takes batches of one length only."""
-        agrees, rows = self._comparison(), math.ceil(_ROWS_TRIED * len(x))
-        if agrees is None or rows >= self.recording.graph.arguments[0].view.shape[0]:
-            return False
-        with contextlib.suppress(Exception), borrowed_generators():
-            results = self.function(x[:rows], *self.more)
-            return len(results[0]) == rows and agrees(x, results)
+    def _agrees_unrecorded(self, x: torch.Tensor) -> bool:
+        """To rounding. A function that takes batches of one length only need not."""
+        rows = math.ceil(_ROWS_TRIED * len(x)) if x.numel() >= _LARGE_BATCH else len(x)
+        if (agrees := self._comparison()) and self.recording.results[0].shape[0] == len(x):
+            with contextlib.suppress(Exception), borrowed_generators():
+                results = self.function(x[:rows].clone(), *self.more)
+                return len(results[0]) == rows and agrees(x, results, True)
         return False

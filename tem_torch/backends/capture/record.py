@@ -61,7 +61,7 @@ class Refusal(NotCompilable):
 
 class Recorder(Tape, DispatchMode):
     def __init__(self) -> None:
-        DispatchMode.__init__(self)
+        DispatchMode.__init__(self)  # type: ignore[no-untyped-call]
         Tape.__init__(self)
         self.refusal: Refusal | None = None
         self._cleanup = contextlib.ExitStack()

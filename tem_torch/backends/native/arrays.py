@@ -1,5 +1,6 @@
 """Builds nodes with the functions of an array library, and simplifies them on the way."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -69,6 +70,11 @@ class Array:
         return apply("mul", self, other)
 
     def __truediv__(self, other: "Operand") -> "Array":
+        value = constant_value(other.node) if isinstance(other, Array) else other
+        # Only a power of two has an exact reciprocal.
+        if value and abs(math.frexp(value)[0]) == 0.5 and 2**-64 < abs(value) < 2**64:
+            shape = broadcast_shape([self.shape, getattr(other, "shape", ())])
+            return (self * (1 / value)).expand(shape)
         return apply("div", self, other)
 
     def __rtruediv__(self, other: float) -> "Array":

@@ -11,6 +11,7 @@ import torch
 
 from tem_torch._util.cache import Cache
 from tem_torch.backends.capture import Captured
+from tem_torch.backends.capture.comparison import are_close
 from tem_torch.backends.capture.graph import NotCompilable, Recording, Strided
 from tem_torch.backends.costs import Work
 from tem_torch.backends.native.arrays import Array, source_of, where
@@ -133,9 +134,13 @@ class NativeFunction(BoundFunction):
         expected = None if self.take_fault() else captured.replayed(points)
         return expected is None or _agree(beside, expected, expected)
 
-    def agrees(self, x: torch.Tensor, expected: Sequence[torch.Tensor]) -> bool:
+    def agrees(
+        self, x: torch.Tensor, expected: Sequence[torch.Tensor], to_rounding: bool = False
+    ) -> bool:
         """Whether it gives what the function itself gave at the first rows of `x`."""
         found = self(x, len(expected[0]))
+        if to_rounding:
+            return not self.take_fault() and are_close(found, expected)
         agrees = all(map(_all_close, found, expected)) or _agree(found, expected, expected)
         # A drift that vanishes is all rounding, so its size nearby sets the scale.
         agrees = agrees or _agree(found, expected, self(nearby(x, 1.0)))

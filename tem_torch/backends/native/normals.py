@@ -35,17 +35,15 @@ def draw_normals(elements: Elements, node: nodes.Normals, out: Storage) -> None:
             start = intrinsic("smin", elements.value_of(first), pairs - group)
         pair = offsets + (start if isinstance(start, int) else start.to(torch.int32))
         even, odd = normal_pair(keys, chain, pair, node.dtype)
-        rows = [
-            [(side * group + member) * tile + lane for lane in lanes]
-            for member in range(group)
-            for side in (0, 1)
-        ]
         if isinstance(out, Buffer) and not elements.lanes:
-            out.set(2 * start, even.shuffled([row[0] for row in rows], odd))
-            return
-        for element, row in enumerate(rows):
-            own = even.shuffled(row, odd)
-            out.set(2 * start + element, own if elements.lanes else own.first_lane())
+            order = [member + side for member in range(group) for side in (0, group)]
+            return out.set(2 * start, even.shuffled(order, odd))
+        for side, normals in enumerate((even, odd)):
+            for member in range(group):
+                own = normals.shuffled([member * tile + lane for lane in lanes])
+                out.set(
+                    2 * start + (2 * member + side), own if elements.lanes else own.first_lane()
+                )
 
     work = NORMAL_COST * VECTORS_AT_ONCE if isinstance(out, Buffer) else 1
     sweep(Loops(elements, [rounds], None), out, one_round, in_lanes=(), repeats=work)

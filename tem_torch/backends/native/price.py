@@ -51,6 +51,7 @@ def best_schedule(work: Work, chains: int) -> Schedule:
     return schedule._replace(shared=bool(worth and (idle or crowded)))
 
 
+@functools.lru_cache(maxsize=16)
 def _cheapest(work: Work, chains: int) -> tuple[float, bool]:
     """The price of a step, and whether the chains then get the lanes."""
 

@@ -264,7 +264,7 @@ def _pack(
         if steps[along[0]] == 1:
             return None
         axes.sort(key=lambda axis: (axis in along, -abs(steps[axis])))
-    elif len(blocked) == 1 and _bytes(loops, access) > _SMALL_BYTES:
+    elif len(blocked) == 1 and _bytes(loops, access) > 2 * _SMALL_BYTES:
         if max(abs(steps[blocked[0]]), abs(steps[axes[-1]])) <= _NEAR:
             return None
         axes.sort(key=lambda axis: axis not in blocked)
