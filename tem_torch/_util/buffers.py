@@ -4,7 +4,7 @@ import torch
 
 from tem_torch._util.internals import is_unused
 
-_SMALLEST_POOLED_BYTES, _MOST_POOLED = 2**22, 3
+SMALLEST_POOLED_BYTES, _MOST_POOLED = 2**22, 3
 
 
 class BufferPool:
@@ -15,7 +15,7 @@ class BufferPool:
 
     def empty(self, size: int, dtype: torch.dtype) -> torch.Tensor:
         wanted = size * dtype.itemsize
-        if wanted < _SMALLEST_POOLED_BYTES:
+        if wanted < SMALLEST_POOLED_BYTES:
             return torch.empty(size, dtype=dtype, device="cpu")
         for storage in self._storages:
             if storage.nbytes() == wanted and is_unused(storage):

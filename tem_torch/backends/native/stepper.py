@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from tem_torch._util.buffers import BufferPool
+from tem_torch._util.buffers import SMALLEST_POOLED_BYTES, BufferPool
 from tem_torch._util.cache import Cache
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture import capture_drift
@@ -113,11 +113,7 @@ class NativeStepper:
 
     def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
         bound, chains, given = self.bound, len(carry.position), tensors_in(carry)
-        pooled = zip(given, self._pools, strict=True)
-        results = [
-            pool.empty(e.numel(), e.dtype).view(e.shape) if e.ndim > 1 else e.new_empty(e.shape)
-            for e, pool in pooled
-        ]
+        results = list(map(_empty_like, given, self._pools))
         parts = [Kind.of(each) for each in self.watch.parts(carry)]
         parts[:1] = self._observe.kinds if self._observe else parts[:1]
         kept = [kind.empty(chains, len(keep)) for kind in parts]
@@ -166,6 +162,12 @@ class NativeStepper:
             return observer(kept[0]), *kept[count:]
         keys = Layout.of(observer.example).keys
         return kept[0] if keys is None else dict(zip(keys, kept, strict=False)), *kept[count:]
+
+
+def _empty_like(tensor: torch.Tensor, pool: BufferPool) -> torch.Tensor:
+    if tensor.ndim > 1 and tensor.nbytes >= SMALLEST_POOLED_BYTES:
+        return pool.empty(tensor.numel(), tensor.dtype).view(tensor.shape)
+    return torch.empty_like(tensor, memory_format=torch.contiguous_format)
 
 
 def _numbered(name: str, tensors: Any) -> dict[Any, torch.Tensor]:
