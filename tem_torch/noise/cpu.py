@@ -59,7 +59,10 @@ def _filler(dtype: torch.dtype, target: Processor) -> Callable[[int], None]:
         code.loop((chains * pairs + (lanes - 1)).binary("floordiv", lanes), one_vector, first)
 
     def divided(count: Value) -> Carried:
-        return count.binary("floordiv", width), count.binary("mod", width)
+        """In floats, since dividing integers takes code for each lane. The half keeps it exact."""
+        quotient = (count.to(torch.float32) + 0.5) / width.to(torch.float32)
+        whole = quotient.converted("fptosi", torch.int32)
+        return whole, count - whole * width
 
     row, column = divided(code.lane_numbers(range(lanes), torch.int32))
     first, jump = (row + address[4].to(torch.int32), column), divided(width.like(lanes))

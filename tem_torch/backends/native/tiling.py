@@ -40,20 +40,23 @@ class Packed(Derived):
     """
 
     slot: Hashable
+    dtype: torch.dtype
     offset: int
     sizes: tuple[int, ...]
     strides: tuple[int, ...]
     walk: Walk | None
 
     def identity(self, values: Mapping[Any, Any]) -> Hashable:
-        return dataclasses.replace(self, slot=values[self.slot].data_ptr()), values[self.slot].dtype
+        return dataclasses.replace(self, slot=values[self.slot].data_ptr())
 
     def value(self, values: Mapping[Any, Any]) -> torch.Tensor:
         tensor: torch.Tensor = values[self.slot]
         backwards = [axis for axis, stride in enumerate(self.strides) if stride < 0]
         first = self.offset + sum((self.sizes[a] - 1) * self.strides[a] for a in backwards)
-        strides = list(map(abs, self.strides))
-        view = tensor.as_strided(self.sizes, strides, int(tensor.storage_offset()) + first)
+        # From the bare memory, as native code would read it: the tensor may be complex.
+        first += int(tensor.storage_offset()) * tensor.itemsize // self.dtype.itemsize
+        view = torch.empty(0, dtype=self.dtype, device="cpu")
+        view.set_(tensor.untyped_storage(), first, self.sizes, list(map(abs, self.strides)))
         view = view.flip(backwards) if backwards else view
         if walk := self.walk:
             if walk.overlaps:
@@ -238,6 +241,8 @@ def _can_pack(loops: Loops, access: Access) -> bool:
     if not isinstance(node, nodes.Load) or node.operands or access.offset is None:
         return False
     read = math.prod(size for size, step in zip(loops.shape, access.steps, strict=True) if step)
+    if not node.dtype.is_floating_point:
+        return False
     alone = sum(each.node is node for each in loops.accesses) == 1
     return (
         alone
@@ -272,4 +277,6 @@ def _pack(
     else:
         return None
     sizes, strides = (tuple(each[axis] for axis in axes) for each in (loops.shape, steps))
-    return Pack(node, Packed(node.slot, access.offset, sizes, strides, walk), tuple(axes))
+    return Pack(
+        node, Packed(node.slot, node.dtype, access.offset, sizes, strides, walk), tuple(axes)
+    )

@@ -117,6 +117,11 @@ def blurred():
     return lambda x: torch.fft.irfft2(torch.fft.rfft2(x) * kernel).square(), (20, 66)
 
 
+def measured_in_waves():
+    waves = torch.randn(150, 131, dtype=torch.complex128)[20:]
+    return lambda x: (torch.fft.fft(x) @ waves.conj()).abs() + x @ waves.conj().imag, (130,)
+
+
 def check(make, schedule, chains=3):
     function, shape = make()
     function = function.double() if isinstance(function, nn.Module) else function
@@ -128,7 +133,8 @@ def check(make, schedule, chains=3):
 
 @pytest.mark.parametrize("schedule", ["chains in teams", "coordinates in teams"])
 @pytest.mark.parametrize(
-    "make", [residual_network, transformer, regression, weights_of_a_network, blurred]
+    "make",
+    [residual_network, transformer, regression, weights_of_a_network, blurred, measured_in_waves],
 )
 def test_a_larger_function_with_its_gradient(make, schedule, monkeypatch):
     monkeypatch.setattr(tiling, "_CACHED_BYTES", 2**14)  # So that products are cut into chunks.
