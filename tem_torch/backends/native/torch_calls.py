@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -156,12 +157,13 @@ class Callback:
             for each, variable in zip(given, operation.given, strict=True)
         ]
         try:
+            pairs = list(zip(given, (each.view.strides for each in operation.given), strict=True))
             if operation.chains > 1:
-                found = self._apply(*(each.flatten(0, 1).contiguous() for each in given))
+                found = self._apply(*(_strided(e.flatten(0, 1), strides) for e, strides in pairs))
             elif len(given[0]) > 1:
-                found = torch.vmap(self._apply)(*given)
+                found = torch.vmap(self._apply)(*itertools.starmap(_strided, pairs))
             else:
-                found = self._apply(*(each[0].contiguous() for each in given))
+                found = self._apply(*(_strided(each[0], strides) for each, strides in pairs))
             for out, value in zip(outs, found, strict=True):
                 value = torch.view_as_real(value.resolve_conj()) if value.is_complex() else value
                 out[rows] = value.reshape(out[rows].shape)
@@ -180,6 +182,18 @@ class Callback:
         found = function(*map_operands(value_of, args), **dict(map_operands(value_of, kwargs)))
         pairs = zip(found if isinstance(found, tuple | list) else [found], results, strict=True)
         return [value for value, result in pairs if result in self._operation.results]
+
+
+def _strided(tensor: torch.Tensor, strides: tuple[int, ...]) -> torch.Tensor:
+    """A copy, laid out as the recorded one was: `det` factorises a matrix or its transpose by that.
+
+    It may have a first axis more.
+    """
+    if tensor.ndim > len(strides):
+        reach = sum((size - 1) * step for size, step in zip(tensor.shape[1:], strides, strict=True))
+        strides = reach + 1, *strides
+    once = tensor[tuple(slice(None if stride else 1) for stride in strides)]
+    return once.new_empty_strided(once.shape, strides).copy_(once).expand(tensor.shape)
 
 
 def _tensor_at(address: int, view: Strided, chains: int, tile: int) -> torch.Tensor:

@@ -53,7 +53,7 @@ nn.functional.grid_sample nn.functional.pdist special.i0e
 """.split()  # noqa: SIM905
 # Those from `linalg.inv` on are left to torch. Refused are dropout, layers that update their
 # running moments, and the gradient of the distances within a single point.
-NOT_LOWERED = "draws random numbers$|in place$|^_pdist_backward "
+NOT_LOWERED = "draws random numbers$|generator$|in place$|^_pdist_backward "
 SAMPLES_EACH = 10
 FIRST_LAYER = OPERATIONS.index("nn.functional.conv1d")
 

@@ -242,6 +242,16 @@ def test_torch_is_called_for_what_has_no_rule(schedule):
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-4)
 
 
+@pytest.mark.parametrize("turned", [False, True])
+def test_torch_is_given_a_matrix_in_its_recorded_layout(turned):
+    def determinants(x):
+        matrices = x.view(-1, 3, 3)
+        return torch.linalg.det(matrices.mT if turned else matrices)
+
+    x, both = torch.randn(21, 9), with_gradient(determinants)
+    assert_matches(compiled(both, x)(x), both(x))
+
+
 def test_an_error_in_torch_costs_only_its_own_chain():
     function = compiled(lambda x: [torch.linalg.eigvals(x.view(-1, 2, 2)).abs()], torch.randn(5, 4))
     x = torch.randn(5, 4)
