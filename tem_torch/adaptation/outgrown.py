@@ -20,8 +20,10 @@ def with_stiffness(settings: Settings, state: ChainState, drift_fn: DriftFn) -> 
     """`state`, with the stiffness at a few of its points. The key is part of the file format."""
     if settings.step_size != "auto":
         return state
-    points = drift_fn.layout.flatten(state.position)[:_CHAINS].clone()
-    measured = points.cpu(), _stiffness(settings, state, drift_fn, points)
+    points = drift_fn.layout.flatten(state.position)[:_CHAINS]
+    stiffness = _stiffness(settings, state, drift_fn, points)
+    both = torch.cat([points.flatten(), stiffness[None]]).cpu()  # In one wait for the device.
+    measured = both[:-1].view(points.shape).clone(), both[-1].item()
     return dataclasses.replace(state, learnt={**(state.learnt or {}), "stiffness": measured})
 
 
@@ -29,7 +31,7 @@ def outgrown_step(settings: Settings, state: ChainState, drift_fn: DriftFn) -> s
     if not (measured := (state.learnt or {}).get("stiffness")):
         return None
     points, before = measured
-    now = _stiffness(settings, state, drift_fn, points[: len(state.nonfinite)])
+    now = _stiffness(settings, state, drift_fn, points[: len(state.nonfinite)]).item()
     if not now > _TOO_MUCH_STIFFER * before > 0:
         return None
     return (
@@ -42,7 +44,7 @@ def outgrown_step(settings: Settings, state: ChainState, drift_fn: DriftFn) -> s
 
 def _stiffness(
     settings: Settings, state: ChainState, drift_fn: DriftFn, points: torch.Tensor
-) -> float:
+) -> torch.Tensor:
     """The change in the drift over about one step's noise, in its stiffest coordinate."""
     x, rows = drift_fn.layout.flatten(state.position).clone(), slice(len(points))
     x[rows] = points.to(x)
@@ -58,4 +60,4 @@ def _stiffness(
     with borrowed_generators():
         change = (drift_fn.guarded(beside).drift - drift_fn.guarded(x).drift)[rows]
     change = transform(geometry.metric, transform(geometry.preconditioner, change))
-    return change.nan_to_num(0, 0, 0).square().mean(0).max().sqrt().item()
+    return change.nan_to_num(0, 0, 0).square().mean(0).max().sqrt()
