@@ -90,7 +90,9 @@ def attention():
 
 
 def deblurring():
-    blur, seen = torch.full((1, 1, 5, 5), 1 / 25), torch.rand(508, 508)
+    blur, waves = torch.full((1, 1, 5, 5), 1 / 25), torch.linspace(0, 20, 512).sin()
+    picture = (waves[:, None] * waves > 0).float()[None, None]
+    seen = F.conv2d(picture, blur) + 0.1 * torch.randn(508, 508)
 
     def of(x, blurred, seen):
         down, across = x[..., 1:, 1:] - x[..., :-1, 1:], x[..., 1:, 1:] - x[..., 1:, :-1]
@@ -103,7 +105,8 @@ def deblurring():
     def energy(x):
         return of(x, F.conv2d(x, blur), seen)
 
-    return Model("Deblurring, 1 × 512²", energy, in_jax, torch.rand(1, 1, 512, 512), 5e-4, 1000)
+    x0 = F.pad(seen, (2, 2, 2, 2), mode="replicate")
+    return Model("Deblurring, 1 × 512²", energy, in_jax, x0, 5e-4, 1000)
 
 
 def regression():

@@ -27,7 +27,7 @@ PEERS = "plain loop", "`torch.compile`", "TorchEBM", "BlackJAX"
 def ours(model, steps, **settings):
     kernel = tt.TEM(model.energy, step_size=model.step_size, **settings)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "This long run takes eager steps")
+        warnings.simplefilter("ignore")  # No job has a warm-up, and the last cannot be compiled.
         return tt.sample(kernel, model.x0, 10, thin=steps // 10, seed=0, progress=False)
 
 
