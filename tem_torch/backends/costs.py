@@ -26,6 +26,8 @@ _STEP_LAUNCHES = 30
 _STEP_OPERATIONS = 18
 # A convolution lays out its operands anew, which costs about as much as this many operations.
 _CONVOLUTION_PASSES = 6
+# From this many bytes, a product's weights or data come from beyond the cache, at a price for each.
+_UNCACHED, _UNCACHED_BYTE = 2**22, 0.01
 # Recording is itself worth a few milliseconds only to a job that surely costs this much.
 WORTH_RECORDING = 1e7
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"}
@@ -44,11 +46,15 @@ class Price(NamedTuple):
 
 
 class Size(NamedTuple):
-    """The `elements` that an operation passes over, and its multiply-adds."""
+    """The `elements` that an operation passes over, and its multiply-adds.
+
+    `reading` is the price of bringing in its weights or data, however many chains there are.
+    """
 
     name: str
     elements: float
     products: float = 0
+    reading: float = 0
 
     def eager(self, device: torch.device, times: float = 1) -> float:
         """Its price in torch, if it is so many `times` as large."""
@@ -57,7 +63,7 @@ class Size(NamedTuple):
             return max(_LAUNCH, elements * _DEVICE_ELEMENT + products * _DEVICE_PRODUCT)
         element = _ELEMENT if elements < _MAPPED_ELEMENTS else _MAPPED_ELEMENT
         passes = _CONVOLUTION_PASSES if self.name.startswith("convolution") else 1
-        return passes * (_OPERATION + elements * element) + products * _PRODUCT
+        return passes * (_OPERATION + elements * element) + products * _PRODUCT + self.reading
 
 
 def least_step_cost(device: torch.device, elements: int) -> float:
@@ -94,7 +100,7 @@ class Work(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def _sizes_in(graph: Graph, rows: int) -> list[Size]:
     sizes = map(_size_of, graph.instructions)
-    return [Size(name, elements / rows, products / rows) for name, elements, products in sizes]
+    return [e._replace(elements=e.elements / rows, products=e.products / rows) for e in sizes]
 
 
 def _size_of(instruction: Instruction) -> Size:
@@ -118,4 +124,7 @@ def _size_of(instruction: Instruction) -> Size:
     elif "linalg" in name and "norm" not in name and given and len(given[0]) > 1:
         products = math.prod(given[0]) * given[0][-1]
     varying = [math.prod(each.view.shape) for each in operands if not isinstance(each, Input)]
-    return Size(name, max([result, *varying]), products)
+    inputs = (each.view for each in operands if products and isinstance(each, Input))
+    lengths = (math.prod(view.shape) * view.dtype.itemsize for view in inputs)
+    reading = _UNCACHED_BYTE * sum(each for each in lengths if each >= _UNCACHED)
+    return Size(name, max([result, *varying]), products, reading)

@@ -234,7 +234,9 @@ def _check_rounding(result: RunnerResult) -> list[Finding]:
     noise = bound.context.geometry.spread(diffused.sqrt())
     advice = "Use float64, or shift and scale the problem."
     # Rounding to a grid of spacing eps·|x| adds about 2% to the noise's variance at this point.
-    swamped = ((2 * eps * x.abs() > noise) & (noise > 0)).any(-1) & finite
+    is_even = noise.shape[-1:] in ((), (1,))
+    sizes = torch.linalg.vector_norm(x, math.inf, -1, keepdim=True) if is_even else x.abs()
+    swamped = ((2 * eps * sizes > noise) & (noise > 0)).any(-1) & finite
     if swamped.any():
         message = (
             f"The noise of a step is lost in {x.dtype} rounding in {name_chains(swamped)}, where "

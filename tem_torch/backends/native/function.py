@@ -40,6 +40,7 @@ EXAMPLE_CHAINS = 2
 _TOLERANCES = {torch.float32: 1e-2, torch.float64: 1e-4}
 # A chain on a discontinuity, or where the function overflows, may fall on either side.
 _DISAGREEING_SHARE = 0.1
+_MOST_SAMPLED = 2**17
 
 _functions, _evaluators = Cache[Compiled](64), Cache[Compiled](64)
 
@@ -153,7 +154,8 @@ def _all_close(new: torch.Tensor, old: torch.Tensor) -> bool:
     if not (old.is_floating_point() and old.numel()):
         return False
     gap = (new - old).abs_().max().item()
-    return gap <= _TOLERANCES[old.dtype] * old.abs().median().item()
+    sample = old.flatten()[:: 1 + 2 * (old.numel() // _MOST_SAMPLED)]
+    return gap <= _TOLERANCES[old.dtype] * sample.abs().median().item()
 
 
 def _agree(

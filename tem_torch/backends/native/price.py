@@ -3,7 +3,6 @@
 import functools
 import math
 
-from tem_torch.backends.capture.graph import Input, Instruction, operands_in
 from tem_torch.backends.costs import Price, Size, Work, least_step_cost
 from tem_torch.backends.native.lower import needs_torch
 from tem_torch.backends.native.schedule import Schedule
@@ -16,8 +15,6 @@ _STEP_OPERATIONS = 20
 _SLOWER_ELEMENTS = ((2**22, 2.0), (2**18, 1.25), (0, 1.0))
 # Lanes along an axis meet short rows and lookups, and each loop has a price of its own.
 _ALONG_AN_AXIS, _LOOP = 1.7, 3
-# Each tile reads a product's weights or data anew, if they have this many bytes.
-_UNCACHED, _UNCACHED_BYTE = 2**22, 0.02
 # Calling torch from native code, and moving each element there and back.
 _TORCH_CALL, _TORCH_ELEMENT = 50_000, 2
 # The choice, and with it the draws, must not depend on the real number of threads.
@@ -89,13 +86,5 @@ def _of_tile(work: Work, schedule: Schedule) -> float:
             moving = _TORCH_ELEMENT * size.elements * schedule.tile
             total += _TORCH_CALL + moving + _THREADS * size.eager(work.device, schedule.tile)
         elif size.elements:
-            total += of_loops(size) + _UNCACHED_BYTE * _uncached_bytes(instruction) * bool(
-                size.products
-            )
+            total += of_loops(size) + _THREADS * size.reading  # Each tile reads them anew.
     return total
-
-
-def _uncached_bytes(instruction: Instruction) -> int:
-    views = (each.view for each in operands_in(instruction.args) if isinstance(each, Input))
-    sizes = (math.prod(view.shape) * view.dtype.itemsize for view in views)
-    return sum(size for size in sizes if size >= _UNCACHED)
