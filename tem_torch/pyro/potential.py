@@ -163,7 +163,11 @@ class Posterior(RecordsItself):
             return "it draws random numbers"
         self._recording = recording
         self._backstop = Backstop(
-            force, verdict.as_read, Budget(verdict.seconds), on_mismatch=self.require_unchanged
+            force,
+            verdict.as_read,
+            verdict.recording.inputs,
+            Budget(verdict.seconds),
+            on_mismatch=self.require_unchanged,
         )
         return None
 

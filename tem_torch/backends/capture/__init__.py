@@ -71,8 +71,8 @@ def capture(
 ) -> Captured:
     """Record `function`, which calls nothing of the user's but what is within `reach`."""
     verdict = judge(function, [x, *_listed(time)], reach)
-    backstop = Backstop(function, verdict.as_read, Budget(verdict.seconds), _listed(time))
-    recording = verdict.recording
+    recording, budget = verdict.recording, Budget(verdict.seconds)
+    backstop = Backstop(function, verdict.as_read, recording.inputs, budget, _listed(time))
     return Captured(recording, x, recording.results, function, time=time, backstop=backstop)
 
 
@@ -141,7 +141,8 @@ class Repeats:
             if follows_values and not is_known:
                 self._rows = _CHECKED_ROWS if _takes_fewer_rows(function, x, results) else None
         budget = last.backstop.budget if last else Budget(verdict.seconds)
-        backstop = Backstop(function, recording, budget, more, reused=last is not None)
+        data = verdict.recording.inputs
+        backstop = Backstop(function, recording, data, budget, more, reused=last is not None)
         captured = Captured(verdict.recording, x, results, function, time=time, backstop=backstop)
         self._latest = _Latest(captured, backstop, verdict, reach, follows_values)
         return captured

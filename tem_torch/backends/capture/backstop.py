@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 
 from tem_torch._util.generators import borrowed_generators
-from tem_torch.backends.capture.comparison import are_close, are_one_function
+from tem_torch.backends.capture.comparison import are_close, are_equal, are_one_function
 from tem_torch.backends.capture.graph import Recording
 from tem_torch.backends.capture.record import Refusal, copies_of, record
 from tem_torch.backends.capture.replay import is_random, replay
@@ -47,12 +47,14 @@ class Budget:
 class Backstop:
     """`recording` is of `function`, at a batch and then the `more` arguments.
 
+    `data` are the tensors that compiled code reads, whose values the recording has as they were.
     It is `reused` if it also serves other calls, so that no one of them is owed a check at its end.
     It is `refuted` once a check has failed, which also calls `on_mismatch`.
     """
 
     function: Callable[..., Sequence[torch.Tensor]]
     recording: Recording
+    data: Sequence[torch.Tensor]
     budget: Budget
     more: Sequence[torch.Tensor] = ()
     reused: bool = False
@@ -102,6 +104,9 @@ class Backstop:
 
     def _agrees_unrecorded(self, x: torch.Tensor) -> bool:
         """To rounding. A function that takes batches of one length only need not."""
+        # Compiled code may have followed a change to its data, and would then agree.
+        if not all(map(are_equal, self.recording.inputs, self.data)):
+            return False
         rows = math.ceil(_ROWS_TRIED * len(x)) if x.numel() >= _LARGE_BATCH else len(x)
         if (agrees := self._comparison()) and self.recording.results[0].shape[0] == len(x):
             with contextlib.suppress(Exception), borrowed_generators():
