@@ -1,8 +1,4 @@
-"""Constant linear maps of a step: the diffusion Σ and the preconditioner P.
-
-A map is a tensor: () for a multiple of the identity, (d,) for a diagonal, (d, q) for a matrix.
-None is the identity.
-"""
+"""The diffusion Σ and the preconditioner P: their checks, and the maps that they give a step."""
 
 import contextlib
 from typing import Any, NamedTuple
@@ -10,47 +6,12 @@ from typing import Any, NamedTuple
 import torch
 
 from tem_torch._util.checks import real_tensor
-from tem_torch._util.devices import moved_like, product
-from tem_torch.layout import Layout, Position, describe_shape, map_position, tensors_of
+from tem_torch.layout import Layout, Position, describe_shape, has_values, map_position, tensors_of
+from tem_torch.maps import Dense, Diagonal, Map, as_map, moved, transform
+from tem_torch.metric import Metric
 
-_LARGEST_FUSED_MATRIX = 64
 # Eigenvalues below this share of the largest may be the square of float32's rounding.
 _SMALLEST_VARIANCE = 1e-12
-
-
-def transform(
-    matrix: torch.Tensor | None, rows: torch.Tensor, tracing: bool = False
-) -> torch.Tensor:
-    """Apply a map to each row."""
-    if matrix is None:
-        return rows
-    if matrix.ndim < 2:
-        return rows * matrix
-    if tracing and matrix.numel() <= _LARGEST_FUSED_MATRIX:
-        # A matrix product would be a library call that splits the compiled loop in two.
-        return (rows[..., None, :] * matrix).sum(-1)
-    return product(rows, matrix.mT)
-
-
-def square_root(covariance: torch.Tensor) -> torch.Tensor:
-    """L with L Lᵀ = `covariance`."""
-    return covariance.sqrt() if covariance.ndim < 2 else torch.linalg.cholesky(covariance)
-
-
-def inverse(factor: torch.Tensor) -> torch.Tensor:
-    return 1 / factor if factor.ndim < 2 else torch.linalg.inv(factor).contiguous()
-
-
-def covariance_of(factor: torch.Tensor) -> torch.Tensor:
-    return factor * factor if factor.ndim < 2 else product(factor, factor.mT)
-
-
-def is_diagonal(covariance: torch.Tensor) -> bool:
-    if covariance.ndim < 2:
-        return True
-    scale = covariance.diagonal().sqrt()
-    correlation = (covariance / scale / scale[:, None]).nan_to_num(0)
-    return bool(correlation.triu(1).abs().max() < 1e-6)
 
 
 def checked_diffusion(value: Any) -> torch.Tensor:
@@ -172,49 +133,51 @@ class Geometry(NamedTuple):
     `whiten` takes that noise back to unit covariance, in the directions that have any.
     """
 
-    preconditioner: torch.Tensor | None = None
-    noise_factor: torch.Tensor | None = None
-    whiten: torch.Tensor | None = None
+    preconditioner: Map | None = None
+    noise_factor: Map | None = None
+    whiten: Map | None = None
 
     @classmethod
-    def preconditioned(cls, matrix: torch.Tensor | None, like: torch.Tensor) -> "Geometry":
-        if matrix is None:
+    def preconditioned(cls, metric: Metric | None, like: torch.Tensor) -> "Geometry":
+        if metric is None:
             return cls()
-        check_dimension("preconditioner", matrix, like.shape[-1])
-        root = square_root(matrix).contiguous()
-        return cls(*(moved_like(each, like) for each in (matrix, root, inverse(root))))
+        check_dimension("preconditioner", metric.matrix, like.shape[-1])
+        root = metric.root()
+        return cls(*(moved(each, like) for each in (metric.covariance(), root, root.inverse())))
 
     @classmethod
     def diffusing(cls, sigma: torch.Tensor, like: torch.Tensor) -> "Geometry":
         check_dimension("diffusion", sigma, like.shape[-1])
-        covariance = covariance_of(sigma)
+        (covariance,) = as_map(sigma).covariance()
         if is_degenerate(sigma):
             covariance = _with_noise_everywhere(covariance)
-        whiten = inverse(square_root(covariance))
-        return cls(None, moved_like(sigma.contiguous(), like), moved_like(whiten, like))
-
-    def widened(self, ndim: int, like: torch.Tensor) -> "Geometry":
-        """The same preconditioner, with each map as a diagonal or, for an `ndim` of 2, a matrix."""
-        ones = like.new_ones(like.shape[-1])
-        maps = [ones if each is None else each for each in self]
-        return Geometry(*(each.diag() if each.ndim < ndim else each for each in maps))
+        whiten = Metric(covariance).root().inverse()
+        return cls(None, moved(as_map(sigma), like), moved(whiten, like))
 
     @property
-    def metric(self) -> torch.Tensor | None:
+    def metric(self) -> Map | None:
         """The map into the preconditioner's coordinates, where there is one."""
         return None if self.preconditioner is None else self.whiten
+
+    @property
+    def has_uncorrelated_noise(self) -> bool:
+        if not isinstance(self.noise_factor, Dense):
+            return isinstance(self.noise_factor, Diagonal | None)
+        (covariance,), scale = self.noise_factor.covariance(), self.noise_factor.row_norms()
+        correlation = (covariance / scale / scale[:, None]).nan_to_num(0)
+        return not has_values(scale) or bool(correlation.triu(1).abs().max() < 1e-6)
+
+    def whiten_force(self, force: torch.Tensor, tracing: bool = False) -> torch.Tensor:
+        """The preconditioned force, whitened. With a preconditioner, that is a single product."""
+        if self.preconditioner is None or self.noise_factor is None:
+            return transform(self.whiten, force, tracing)
+        return self.noise_factor.transposed().apply(force, tracing)
 
     def spread(self, noise_scale: torch.Tensor) -> torch.Tensor:
         """The standard deviation of a step's noise in each coordinate."""
         if self.noise_factor is None:
             return noise_scale
-        if self.noise_factor.ndim < 2:
-            return noise_scale * self.noise_factor.abs()
-        return noise_scale * self.noise_factor.square().sum(-1).sqrt()
+        return noise_scale * self.noise_factor.row_norms()
 
     def noise_width(self, size: int) -> int:
-        return (
-            size
-            if self.noise_factor is None or self.noise_factor.ndim < 2
-            else self.noise_factor.shape[1]
-        )
+        return self.noise_factor.matrix.shape[1] if isinstance(self.noise_factor, Dense) else size

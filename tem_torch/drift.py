@@ -45,6 +45,12 @@ class Force(NamedTuple):
         return self.drift + (self.energy - self.energy)[:, None]
 
 
+class Evaluations:
+    """At how many points a function has been evaluated. Its copies and compiled forms share it."""
+
+    rows = 0
+
+
 class GradientDrift(nn.Module):
     """The drift `b(x) = −∇U(x)` of a potential, by autograd or from `gradient`.
 
@@ -183,6 +189,7 @@ class DriftFn:
         self.operands: PlainOperands | None = None
         # They answer for the next calls, which were made early to judge the function.
         self.stand_ins: list[Function] = []
+        self.evaluations = Evaluations()
 
     def __call__(self, x: torch.Tensor) -> Force:
         """The force, cut off from any graph."""
@@ -297,6 +304,7 @@ class DriftFn:
 
     def evaluate(self, x: torch.Tensor) -> tuple[torch.Tensor | None, torch.Tensor | None]:
         """All that the user's own code computes: the drift, the energy, or both."""
+        self.evaluations.rows += len(x)
         position = self.layout.unflatten(x if x.dtype == self.dtype else x.to(self.dtype))
         drift = energy = None
         if self.given_drift is not None:

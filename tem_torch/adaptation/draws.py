@@ -1,4 +1,4 @@
-"""The snapshots of a stretch of warm-up, in bounded memory."""
+"""The snapshots of a window of warm-up, in bounded memory."""
 
 import math
 from typing import NamedTuple
@@ -20,46 +20,67 @@ _FEWEST_SNAPSHOTS, _FEWEST_ROWS = 16, 8
 class PilotDraws(NamedTuple):
     """Snapshots of some chains, as (snapshots, chains, d), and their temperatures, (chains, 1).
 
-    `forces` are the user's drift or `−∇U`, before any preconditioner.
+    `forces` are the user's drift or `−∇U`, before any preconditioner. `energies` are `U/T`, as
+    (snapshots, chains), where the steps evaluate it.
     """
 
     positions: torch.Tensor
     forces: torch.Tensor
     temperature: torch.Tensor
+    energies: torch.Tensor | None = None
 
     def of_chains(self, chosen: torch.Tensor) -> "PilotDraws":
+        energies = None if self.energies is None else self.energies[:, chosen]
         return PilotDraws(
-            self.positions[:, chosen], self.forces[:, chosen], self.temperature[chosen]
+            self.positions[:, chosen], self.forces[:, chosen], self.temperature[chosen], energies
         )
 
 
-def with_forces(bound: BoundKernel, field: str) -> Watch:
-    """What `collect` needs of a runner, whose scheme has the force in that field of its `aux`."""
-    return Watch(Observer("", None, bound.layout, bound.state.position), (field,))
+def most_rows(size: int) -> int:
+    """How many points of `size` coordinates a window keeps at most."""
+    return max(_KEPT_ELEMENTS // size, _FEWEST_ROWS)
 
 
-def collect(
-    runner: Runner,
-    chains: torch.Tensor,
-    temperature: torch.Tensor,
-    steps: int,
-    kept_share: float = 1.0,
-    memory_share: float = 1.0,
-) -> PilotDraws:
-    """Take `steps`, with snapshots of the numbered `chains` from the last `kept_share` of them."""
-    x, first, filled = runner.carry.position, runner.step, 0
-    rows = max(int(memory_share * _KEPT_ELEMENTS) // x.shape[1], _FEWEST_ROWS)
-    chains = chains[:: math.ceil(len(chains) / max(rows // _FEWEST_SNAPSHOTS, 2))]
-    stride = math.ceil(kept_share * steps / min(_MOST_SNAPSHOTS, rows // len(chains)))
-    stops = range(first + steps, first + int((1 - kept_share) * steps), -stride)[::-1]
-    positions, forces = x.new_empty(2, len(stops), len(chains), x.shape[1])
+def with_forces(bound: BoundKernel) -> Watch:
+    """What a `Recorder` needs of a runner, whose scheme has these fields in its `aux`."""
+    return Watch(Observer("", None, bound.layout, bound.state.position), ("drift", "energy"))
 
-    def keep(position: Position, force: torch.Tensor) -> None:
-        nonlocal filled
-        slots, filled = slice(filled, filled + force.shape[1]), filled + force.shape[1]
-        positions[slots] = runner.bound.layout.flatten(position)[chains].transpose(0, 1)
-        forces[slots] = force[chains].transpose(0, 1)
 
-    runner.advance_to(stops.start - 1)
-    runner.advance_to(first + steps, thin=stride, sink=keep)
-    return PilotDraws(positions, forces, temperature.expand(len(x), 1)[chains])
+class Recorder:
+    """Snapshots of the numbered `chains` of `x`, from the last `kept_share` of some `steps`."""
+
+    def __init__(
+        self, x: torch.Tensor, chains: torch.Tensor, steps: range, kept_share: float = 1.0
+    ) -> None:
+        rows = most_rows(x.shape[1])
+        self._chains = chains[:: math.ceil(len(chains) / max(rows // _FEWEST_SNAPSHOTS, 2))]
+        count = len(self._chains)
+        stride = math.ceil(kept_share * len(steps) / min(_MOST_SNAPSHOTS, rows // count))
+        skipped = int((1 - kept_share) * len(steps))
+        self._stops, self._filled = range(steps.stop, steps.start + skipped, -stride)[::-1], 0
+        self._positions, self._forces = x.new_empty(2, len(self._stops), count, x.shape[1])
+        self._energies, self._batch = x.new_empty(len(self._stops), count), len(x)
+
+    def follow(self, runner: Runner, end: int) -> None:
+        """Take the steps up to `end`. One runner after another may take a part of the window."""
+
+        def keep(position: Position, *others: torch.Tensor) -> None:
+            slots = slice(self._filled, self._filled + others[0].shape[1])
+            parts = runner.bound.layout.flatten(position), *others
+            for kept, part in zip(self._kept, parts, strict=True):
+                kept[slots] = part[self._chains].transpose(0, 1)
+            self._filled = slots.stop
+
+        if due := [stop for stop in self._stops[self._filled :] if stop <= end]:
+            runner.advance_to(due[0] - 1)
+            runner.advance_to(due[-1], thin=self._stops.step, sink=keep)
+        runner.advance_to(end)
+
+    def draws(self, temperature: torch.Tensor, has_energy: bool) -> PilotDraws:
+        temperature = temperature.expand(self._batch, 1)[self._chains]
+        energies = self._energies / temperature[:, 0] if has_energy else None
+        return PilotDraws(self._positions, self._forces, temperature, energies)
+
+    @property
+    def _kept(self) -> tuple[torch.Tensor, ...]:
+        return self._positions, self._forces, self._energies

@@ -3,8 +3,6 @@
 import functools
 from typing import NamedTuple
 
-import torch
-
 from tem_torch._util.generators import borrowed_generators
 from tem_torch.adaptation import estimators
 from tem_torch.adaptation.draws import PilotDraws
@@ -12,31 +10,23 @@ from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.convergence.advice import fix_for
 from tem_torch.convergence.evidence import Energies, Features, of_snapshots
-from tem_torch.convergence.faults import GROSS_R_HAT, Cause, Standard, first_fault
+from tem_torch.convergence.faults import GROSS_R_HAT, Cause, Fault, Standard, first_fault
 from tem_torch.convergence.monitor import FEWEST_LOOKS
 from tem_torch.convergence.symmetry import first_angle, symmetry_of
-from tem_torch.diffusion import Geometry, is_degenerate
+from tem_torch.diffusion import is_degenerate
 from tem_torch.errors import ConvergenceWarning, Note
 from tem_torch.scheme.settings import Settings
-from tem_torch.state import ChainState
 
 # A stretch with this R-hat lasts twice the time in which a chain forgets its start, and it is under
 # a third of the warm-up so far.
 _LARGEST_R_HAT = 2.0
-# In a funnel, chains stick until the jitter is this wide, and the force is often this many times
-# its median. Either alone has other causes.
-_NECK_JITTER, _NECK_FORCE = 32, 8
 
 
-class Found(NamedTuple):
-    """More steps should help chains that are `unsettled`, or too `slow` to have shown it.
-
-    They do not help with an `obstacle`.
-    """
+class Mixing(NamedTuple):
+    """Whether chains have `mixed`, if a window can tell. More steps do not help an `obstacle`."""
 
     mixed: bool | None = None
-    unsettled: bool = False
-    slow: bool = False
+    fault: Fault | None = None
     obstacle: Cause | None = None
 
 
@@ -55,39 +45,28 @@ class Equilibrium:
         positions = self.periods.unwrapped(draws.positions) if self.periods else draws.positions
         return draws._replace(positions=self.symmetry.centred(positions))
 
-    def of_pilot(self, draws: PilotDraws) -> Found:
-        return self._judged(draws, self.pilot.x)
-
-    def of_trajectories(self, draws: PilotDraws, state: ChainState) -> Found:
-        x = self.layout.flatten(state.position)
-        found, stuck = self._judged(draws, x), (state.learnt or {})["jitter"] >= _NECK_JITTER
-        if stuck and estimators.force_tail(draws, self.settings.geometry(state, x)) > _NECK_FORCE:
-            return found._replace(obstacle=Cause.NECK)
-        return found
-
-    def _judged(self, draws: PilotDraws, x: torch.Tensor) -> Found:
+    def mixing(self, draws: PilotDraws) -> Mixing:
+        """Of a window that has ended where the pilot is."""
         if not self.comparable or len(draws.positions) < FEWEST_LOOKS:
-            return Found()
-        evidence = of_snapshots(draws.positions, self.features)
-        with borrowed_generators():
-            energy = self.pilot.drift_fn.guarded(x).energy
-        if energy is not None:
-            energy = (energy[self.pilot.alive] / draws.temperature[0]).cpu()
-            evidence = evidence._replace(energies=Energies(energy[energy.isfinite()], energy, 1))
-        if (fault := first_fault(evidence, Standard(_LARGEST_R_HAT))) is None:
-            return Found(mixed=True)
-        if self.angle is not None:
-            return Found(mixed=False)
+            return Mixing()
+        found = of_snapshots(draws.positions, self.features, draws.energies)
+        if self.pilot.has_energy:
+            energy = (self.pilot.energy[self.pilot.living] / draws.temperature[0]).cpu()
+            found = found._replace(energies=Energies(energy[energy.isfinite()], energy, 1))
+        if (fault := first_fault(found, Standard(_LARGEST_R_HAT))) is None:
+            return Mixing(mixed=True)
         slow = fault.cause in (Cause.SLOW, Cause.MODES)
-        mixed = slow and first_fault(evidence, Standard(GROSS_R_HAT)) is None
+        mixed = slow and first_fault(found, Standard(GROSS_R_HAT)) is None
         obstacle = Cause.MODES if fault.cause is Cause.MODES and not mixed else None
-        return Found(mixed, not slow, slow and not fault.lasting, obstacle)
+        return Mixing(mixed, fault, obstacle)
 
     def check(
-        self, draws: PilotDraws, geometry: Geometry, probe: BulkProbe, note: Note, is_random: bool
+        self, draws: PilotDraws, mixing: Mixing, probe: BulkProbe, note: Note, is_random: bool
     ) -> None:
         """Warn of what the drift shows, and the chains alone may not."""
         pilot = self.pilot
+        # Exact steps also heed jumps, which the drift does not show.
+        weighs_drift = not (self.symmetry.free or (self.settings.is_exact and mixing.mixed))
         if pilot.touched or pilot.walled or self.settings.is_bounded or probe.meets_a_wall():
             return  # A boundary does part of the confining, which these checks do not count.
         if (diffusion := self.settings.diffusion) is not None and is_degenerate(diffusion):
@@ -99,7 +78,7 @@ class Equilibrium:
                 "very slowly, so variances come out too small. Trust central quantiles only, or "
                 "sample a variable with lighter tails, such as asinh(x)."
             )
-        elif not self.symmetry.free and (unsettled := estimators.least_settled(draws, geometry)):
+        elif weighs_drift and (unsettled := estimators.least_settled(draws, pilot.geometry)):
             message = (
                 f"Warm-up did not reach equilibrium: {self.layout.name_coordinate(unsettled[0])} "
                 f"shows {max(unsettled[1], 0):.0%} of the spread that its drift calls for. The "

@@ -5,8 +5,8 @@ import dataclasses
 import torch
 
 from tem_torch._util.generators import borrowed_generators
-from tem_torch.diffusion import transform
 from tem_torch.drift import DriftFn
+from tem_torch.maps import transform
 from tem_torch.noise import Noise, Stream
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState

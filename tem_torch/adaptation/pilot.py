@@ -2,19 +2,25 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import torch
 
 from tem_torch._util.generators import borrowed_generators
-from tem_torch.adaptation.draws import PilotDraws, collect, with_forces
+from tem_torch.adaptation.draws import PilotDraws, Recorder, with_forces
 from tem_torch.adaptation.safeguarded_euler import PilotAux, SafeguardedEuler, length
 from tem_torch.backends.choice import Backend
 from tem_torch.convergence.symmetry import has_one_target
-from tem_torch.diffusion import Geometry, transform
+from tem_torch.diffusion import Geometry
+from tem_torch.drift import Force
+from tem_torch.maps import transform
+from tem_torch.metric import Metric
 from tem_torch.noise import Noise, Stream
 from tem_torch.runtime.loop import Runner
+from tem_torch.runtime.pace import Pace
 from tem_torch.scheme.bound import BoundKernel
+from tem_torch.scheme.schedule import radius_of
 from tem_torch.scheme.settings import Settings
 from tem_torch.scheme.step import StepContext
 from tem_torch.state import ChainState
@@ -25,10 +31,12 @@ from tem_torch.truncation.regions import Region
 # this share of its distance from 0.
 _FIRST_STEP, _FIRST_MOVE = 1e-6, 0.01
 # A new preconditioner brings the curvature near 1, which this step is safe for.
-_STEP_IN_NEW_GEOMETRY = 0.01
+_STEP_IN_NEW_GEOMETRY = 0.1
 # Growing fourfold each time, the first step takes this many to reach any usual size. Each look
 # also waits for the device.
 _STEPS_BETWEEN_LOOKS = 16
+# A step that has grown by this factor each time has not met any curvature yet.
+_STILL_GROWING = 3
 # In few dimensions the noise's length varies widely, so it counts as that of this many more.
 _SPARE_DIMENSIONS = 9
 # Without noise, a chain has arrived once a step moves it by this share of its distance from 0.
@@ -41,8 +49,8 @@ _CHANCE_IN_SDS = 4
 _WALLED = 0.02
 # A force that is not finite this near 0 is a singularity or a bug, and no overflow.
 _NEAR_ORIGIN = 4
-# Up to this d, steps with the preconditioner in its final form from the start cost less than
-# compiling them again each time that its form changes.
+# Up to this d, dense steps from the start cost less than compiling them again each time that the
+# preconditioner's form changes.
 _LARGEST_WIDENED = 64
 
 
@@ -60,26 +68,28 @@ class Pilot:
         state: ChainState,
         backend: Backend,
         region: Region | None = None,
+        pace: Pace | None = None,
     ) -> None:
-        self._backend, drift_fn = backend, backend.drift_fn
+        self._backend, drift_fn, self.pace = backend, backend.drift_fn, pace
         x = drift_fn.layout.flatten(state.position)
         self.drift_fn, self.region, self.geometry = drift_fn, region, settings.geometry(state, x)
-        self._sees_jumps = settings.scheme.needs_energy
         self._settings = dataclasses.replace(
             settings,
             scheme=SafeguardedEuler(
-                region is not None, not settings.has_potential, self._sees_jumps
+                region is not None, not settings.has_potential, settings.scheme.needs_energy
             ),
             preconditioner=None,
             truncation=region,
             time_dependent=False,
         )
-        self._ndim = settings.learnt_ndim
         self._state, self.steps_taken, self.touched, self.restarts = state, 0, False, 0
-        self.walled, self.chance = False, 0.0
+        self.walled, self.chance, self._stepping = False, 0.0, self.geometry
         self._temperature: tuple[torch.Tensor | None, Any] = None, None
         # Unguarded, so that a mistake in the user's function is seen as it is.
-        self.x, self.force = self._finite_start(x, drift_fn(x).drift_or_nan())
+        first = drift_fn(x)
+        self.has_energy = first.energy is not None
+        self.move_to(x, first)
+        self._leave_overflows()
         self.alive = ~state.nonfinite & self.force.isfinite().all(-1)
         self.living = self.alive.nonzero()[:, 0]
         self.start_from(_FIRST_STEP)
@@ -104,9 +114,31 @@ class Pilot:
         sizes = length(context, context.precondition(noise))
         self.chance = _CHANCE_IN_SDS * sizes.square().mean().sqrt().item()
 
-    def change_geometry(self, geometry: Geometry) -> None:
-        self.geometry = geometry
-        self.size = self.size.clamp_max(_STEP_IN_NEW_GEOMETRY)
+    def move_to(self, x: torch.Tensor, known: Force | None = None) -> None:
+        force = known or self.drift_fn.guarded(x)
+        self.x, self.force = x, force.drift_or_nan()
+        self.energy = torch.zeros_like(x[:, 0]) if force.energy is None else force.energy
+
+    def leave_out(self, failed: torch.Tensor) -> None:
+        """Unless none would be left, in which case the run's own first step says so."""
+        if (alive := self.alive & ~failed).any():
+            self.alive, self.living = alive, alive.nonzero()[:, 0]
+
+    def confined(self, x: torch.Tensor) -> torch.Tensor:
+        if self.region is None:
+            return x
+        projection = self.region.projection(self.drift_fn.layout, x)
+        return projection.confine(x, torch.zeros_like(x), radius_of(self.region, x))[0]
+
+    def use(self, metric: Metric) -> None:
+        self.geometry = self._stepping = Geometry.preconditioned(metric, self.x)
+        if self._backend.compiler and not metric.is_dense and self.x.shape[1] <= _LARGEST_WIDENED:
+            self._stepping = Geometry.preconditioned(metric.as_dense(), self.x)
+
+    def rescale_steps(self) -> None:
+        """After a change of preconditioner."""
+        self.size = self.size * (_STEP_IN_NEW_GEOMETRY / self.size[self.living].median())
+        self.size = self.size.clamp_max(1)
 
     def settled(self, temperature: torch.Tensor) -> torch.Tensor:
         """The chains that noise moves about as far as the drift does."""
@@ -120,25 +152,28 @@ class Pilot:
 
     def approach(self, temperature: torch.Tensor, largest: float, most_steps: int) -> None:
         """Step until the chains have found their step sizes and have come in."""
-        runner = self._runner(temperature, largest)
         last = self.steps_taken + most_steps
         while self.steps_taken < last:
-            stop = min(self.steps_taken + _STEPS_BETWEEN_LOOKS, last)
-            runner.advance_to(stop - 1)
-            before = runner.carry.aux.size
-            self._advance(runner, stop)
-            growing = (self.size > 2 * before) & (self.size < largest)
-            if (growing.float().mean() < 0.5) & (self.settled(temperature) | ~self.alive).all():
+            before, steps = self.size, min(_STEPS_BETWEEN_LOOKS, last - self.steps_taken)
+            self.wander(temperature, largest, steps)
+            if self.has_arrived(temperature, before, steps):
                 return
+
+    def has_arrived(self, temperature: torch.Tensor, before: torch.Tensor, steps: int) -> bool:
+        """All chains have settled, and most sizes have not just grown since so many `steps` ago."""
+        growth = self.size.log() - before.log()
+        growing = (growth > steps * math.log(_STILL_GROWING)).float().mean() >= 0.5
+        return bool(~growing & (self.settled(temperature) | ~self.alive).all())
 
     def survey(self, temperature: torch.Tensor, largest: float, steps: int) -> PilotDraws:
         """Take `steps`, with snapshots of bounded size from the later ones."""
-        runner = self._runner(temperature, largest)
-        draws = collect(runner, self.living, temperature, steps, _KEPT_SHARE)
-        self._advance(runner, runner.step)
+        runner, end = self._runner(temperature, largest), self.steps_taken + steps
+        recorder = Recorder(self.x, self.living, range(self.steps_taken, end), _KEPT_SHARE)
+        recorder.follow(runner, end)
+        self._advance(runner, end)
         refused = runner.carry.stats.undefined
         self.walled = refused is not None and refused.float().median().item() > _WALLED * steps
-        return draws
+        return recorder.draws(temperature, self.has_energy)
 
     def wander(self, temperature: torch.Tensor, largest: float, steps: int) -> None:
         self._advance(self._runner(temperature, largest), self.steps_taken + steps)
@@ -147,6 +182,7 @@ class Pilot:
         """Each chain carries on from where its donor is, which for most is the chain itself."""
         self.restarts += int((donors != torch.arange(len(donors), device=donors.device)).sum())
         self.x, self.force, self.size = self.x[donors], self.force[donors], self.size[donors]
+        self.energy = self.energy[donors]
 
     def probe_noise(self, rows: int) -> torch.Tensor:
         x = self.x
@@ -158,6 +194,9 @@ class Pilot:
             "x": self.x,
             "force": self.force,
             "size": self.size,
+            "energy": self.energy,
+            "walled": self.walled,
+            "chance": self.chance,
             "steps_taken": self.steps_taken,
             "touched": self.touched,
             "restarts": self.restarts,
@@ -165,9 +204,11 @@ class Pilot:
 
     def restore(self, stored: dict[str, Any]) -> None:
         device = self.x.device
-        self.x, self.force, self.size = (stored[key].to(device) for key in ("x", "force", "size"))
+        tensors = (stored[key].to(device) for key in ("x", "force", "size", "energy"))
+        self.x, self.force, self.size, self.energy = tensors
         self.steps_taken, self.touched = stored["steps_taken"], stored["touched"]
-        self.restarts = stored.get("restarts", 0)
+        self.restarts, self.walled = stored["restarts"], stored["walled"]
+        self.chance = stored["chance"]
 
     @property
     def _context(self) -> StepContext:
@@ -185,32 +226,24 @@ class Pilot:
             self._state,
             position=self.drift_fn.layout.unflatten(self.x),
             step=self.steps_taken,
-            aux=PilotAux(self.force, self.size, self.alive, self._energy()),
         )
-        geometry = self.geometry
-        if self._backend.compiler and self._ndim and self.x.shape[1] <= _LARGEST_WIDENED:
-            geometry = geometry.widened(self._ndim, self.x)
-        bound = BoundKernel(settings, state, self.drift_fn, geometry=geometry, stream=Stream.PILOT)
-        return Runner(bound, self._backend, watch=with_forces(bound, "force"), raises=False)
-
-    def _energy(self) -> torch.Tensor:
-        energy = self.drift_fn.guarded(self.x).energy if self._sees_jumps else None
-        return torch.zeros_like(self.size) if energy is None else energy
+        aux = PilotAux(self.force, self.size, self.alive, self.energy)
+        bound = BoundKernel(
+            settings, state, self.drift_fn, geometry=self._stepping, stream=Stream.PILOT, aux=aux
+        )
+        return Runner(bound, self._backend, watch=with_forces(bound), raises=False, pace=self.pace)
 
     def _advance(self, runner: Runner, step: int) -> None:
         runner.advance_to(step)
-        self.x, (self.force, self.size, *_), stats, _ = runner.carry
+        self.x, (self.force, self.size, _, self.energy), stats, _ = runner.carry
         self.steps_taken = step
         self.touched = self.touched or (stats.truncated is not None and bool(stats.truncated.any()))
 
-    def _finite_start(
-        self, x: torch.Tensor, force: torch.Tensor
-    ) -> tuple[torch.Tensor, torch.Tensor]:
+    def _leave_overflows(self) -> None:
         """Draw chains so far out that their force overflows towards 0, until it does not."""
         while True:
-            size = x.abs().amax(-1, keepdim=True)
-            overflowing = ~force.isfinite().all(-1, keepdim=True) & (size > _NEAR_ORIGIN)
+            size = self.x.abs().amax(-1, keepdim=True)
+            overflowing = ~self.force.isfinite().all(-1, keepdim=True) & (size > _NEAR_ORIGIN)
             if not overflowing.any():
-                return x, force
-            x = torch.where(overflowing, x / size.sqrt(), x)
-            force = self.force_at(x)
+                return
+            self.move_to(torch.where(overflowing, self.x / size.sqrt(), self.x))

@@ -5,16 +5,15 @@ move that overshoots is taken back. The run's step size is only an upper limit.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 
-from tem_torch.diffusion import transform
+from tem_torch.maps import transform
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.stats import Stats
-from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
+from tem_torch.scheme.step import StepContext, StepInputs, StepResult
 from tem_torch.truncation.projections import safe_norm
 
 # Its square, and so the noise's, still fits in float32.
@@ -34,7 +33,7 @@ _WALL, _ROUNDINGS = 30, 256
 class PilotAux(NamedTuple):
     """The user's force before any preconditioner, each chain's step, if it moves, its energy."""
 
-    force: torch.Tensor
+    drift: torch.Tensor
     size: torch.Tensor
     alive: torch.Tensor
     energy: torch.Tensor
@@ -60,42 +59,31 @@ class SafeguardedEuler(Scheme):
         self, context: StepContext, x: torch.Tensor, aux: PilotAux, inputs: StepInputs
     ) -> StepResult:
         size, tiny = aux.size.minimum(inputs.size), torch.finfo(x.dtype).tiny
-        y, stats, into_wall = self._propose(context, x, aux.force, size[:, None], inputs)
+        y, stats, into_wall = self._propose(context, x, aux.drift, size[:, None], inputs)
         reached = context.drift_fn(torch.where(y.isnan(), x, y))
-        force, energy = reached.drift_or_nan(), aux.energy
+        force = reached.drift_or_nan()
+        energy = aux.energy if reached.energy is None else reached.energy
         if self.sees_jumps:
-            assert reached.energy is not None
-            energy = reached.energy
-            slopes = ((force.abs() + aux.force.abs()) * (y - x).abs()).sum(-1)
+            slopes = ((force.abs() + aux.drift.abs()) * (y - x).abs()).sum(-1)
             explained = slopes + _ROUNDINGS * torch.finfo(x.dtype).eps * aux.energy.abs()
             is_wall = energy - aux.energy > explained + _WALL * inputs.temperature.reshape(-1)
             force = torch.where(is_wall[:, None], math.nan, force)
         distance = length(context, y - x).clamp_min(tiny)
-        change = length(context, context.precondition(force - aux.force))
+        change = length(context, context.precondition(force - aux.drift))
         (chance,) = context.constants
         h_lambda = size * ((change - chance).clamp_min(0) / distance)
         h_lambda = h_lambda if into_wall is None else h_lambda.maximum(into_wall)
         accepted = ((h_lambda <= 1) & aux.alive)[:, None]
         if self.may_rotate:
             # Euler adds (hω)²/2 to a radius that damping takes hγ from, so h must stay below γ/ω².
-            along = ((force - aux.force) * ((y - x) / distance[:, None])).sum(-1).abs()
+            along = ((force - aux.drift) * ((y - x) / distance[:, None])).sum(-1).abs()
             h_lambda = h_lambda * (change / along).nan_to_num(1).clamp(1, _MOST_ROTATION)
         stats = stats._replace(undefined=h_lambda.isnan() & aux.alive & y.isfinite().all(-1))
         growth = (_AIMED_H_LAMBDA / h_lambda).nan_to_num(_BLIND_GROWTH)
         size = (size * growth.clamp(_LEAST_GROWTH, _MOST_GROWTH)).clamp(tiny, LARGEST_STEP)
-        energy = torch.where(accepted[:, 0], energy, aux.energy) if self.sees_jumps else energy
-        aux = PilotAux(torch.where(accepted, force, aux.force), size, aux.alive, energy)
+        energy = torch.where(accepted[:, 0], energy, aux.energy)
+        aux = PilotAux(torch.where(accepted, force, aux.drift), size, aux.alive, energy)
         return StepResult(torch.where(accepted, y, x), aux, stats, ())
-
-    def init_aux(
-        self,
-        context: StepContext,
-        x: torch.Tensor,
-        stored: tuple[torch.Tensor, ...],
-        params: StepParams,
-        normals: Callable[[], torch.Tensor],
-    ) -> PilotAux:
-        return PilotAux(*stored)
 
     def _propose(
         self,

@@ -8,7 +8,7 @@ import torch
 from tem_torch.adaptation import estimators
 from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.pilot import Pilot
-from tem_torch.diffusion import transform
+from tem_torch.maps import transform
 
 # A variance is taken over about this many rows, in at most so many calls.
 _ROWS, _MOST_CALLS = 512, 32

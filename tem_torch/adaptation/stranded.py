@@ -5,14 +5,17 @@ a basin's log mass is taken as `−U/T` plus the logs of its widths, as for a Ga
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 
 from tem_torch.adaptation.draws import PilotDraws
 
-# A basin is negligible at e⁻²⁰ of the best one's mass. Within one basin, the energy alone varies by
-# √(d/2), and the best of many chains lies several times that from the worst.
-_NEGLIGIBLE, _CHANCE_PER_ROOT_D = 20, 6
+# A basin is negligible at e⁻²⁰ of the best one's mass.
+NEGLIGIBLE = 20
+# Within one basin, the energy varies by √(d/2), and the best of many chains lies several times that
+# from the worst.
+_CHANCE_PER_ROOT_D = 3
 # Along a coordinate with no force, a basin counts as this many times wider than chains have gone.
 _FLAT_WIDTH = 1e3
 # A chain that is still falling may be on its way to a real mode, and is allowed this many times
@@ -20,20 +23,39 @@ _FLAT_WIDTH = 1e3
 _FURTHER_FALLS = 10
 
 
-def stranded_chains(draws: PilotDraws, before: torch.Tensor, energy: torch.Tensor) -> torch.Tensor:
-    """A bool for each chain of `draws`, from its energies at their start and at their end."""
-    temperature, positions = draws.temperature, draws.positions
-    explored = positions.std(0, correction=0)
-    # The force gives each coordinate's width with the others fixed, and so a volume that is too
-    # small. That is used for the best basin, and the larger of the two widths for a suspect one.
-    width = temperature / draws.forces.square().mean(0).sqrt()
-    width = width.minimum(_FLAT_WIDTH * explored.amax(0))
-    at_least, at_most = (
-        each.log().sum(-1) - energy / temperature[:, 0] for each in (width, width.maximum(explored))
-    )
-    at_most += _FURTHER_FALLS * (before - energy).nan_to_num(0).clamp_min(0) / temperature[:, 0]
-    margin = _NEGLIGIBLE + _CHANCE_PER_ROOT_D * math.sqrt(positions.shape[2])
-    return at_most < at_least.nan_to_num(-math.inf, -math.inf, -math.inf).max() - margin
+class LogMass(NamedTuple):
+    """Bounds on that of each chain's basin, up to a constant."""
+
+    at_least: torch.Tensor
+    at_most: torch.Tensor
+    fall: torch.Tensor
+
+    @classmethod
+    def of(cls, draws: PilotDraws) -> "LogMass":
+        positions, forces, temperature, energies = draws
+        assert energies is not None
+        explored = positions.std(0, correction=0)
+        # The force gives each coordinate's width with the others fixed. That is too small where
+        # they are correlated, and too large for a chain that has not yet spread out.
+        width = temperature / forces.square().mean(0).sqrt()
+        width = width.minimum(_FLAT_WIDTH * explored.amax(0))
+        low, high = (
+            pick(width, explored).log().sum(-1) - energies.mean(0)
+            for pick in (torch.minimum, torch.maximum)
+        )
+        size = positions.shape[2]
+        # Energies count as independent once they have moved by their variance at equilibrium.
+        moved = (energies.diff(dim=0).square() / size).clamp_max(1).sum(0)
+        chance = _CHANCE_PER_ROOT_D * math.sqrt(size) / (1 + moved / 2).sqrt()
+        middle = len(energies) // 2
+        fall = (energies[:middle].mean(0) - energies[middle:].mean(0)).nan_to_num(0)
+        return cls((low - chance).nan_to_num(-math.inf, -math.inf, -math.inf), high + chance, fall)
+
+
+def stranded_chains(draws: PilotDraws) -> torch.Tensor:
+    """A bool for each chain of `draws`."""
+    at_least, at_most, fall = LogMass.of(draws)
+    return at_most + _FURTHER_FALLS * fall.clamp_min(0) < at_least.max() - NEGLIGIBLE
 
 
 def donors_for(stranded: torch.Tensor, alive: torch.Tensor) -> torch.Tensor:

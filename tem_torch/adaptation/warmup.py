@@ -1,8 +1,7 @@
-"""Warm-up for an automatic step or preconditioner.
+"""Warm-up for an automatic step or preconditioner: its stages, and the freezing of what they learn.
 
-A pilot brings the chains in, then explores in windows at a step far larger than the final one,
-learning after each. An automatic warm-up adds windows until the chains are in equilibrium. The
-settings are then frozen, and the kernel itself takes the remaining steps.
+A pilot brings the chains in. An unadjusted kernel then explores with the pilot's long steps, and
+one that accepts or rejects with its own. Once the settings are frozen, the kernel takes the rest.
 """
 
 import dataclasses
@@ -12,61 +11,38 @@ from typing import Any, NamedTuple
 
 import torch
 
-from tem_torch.adaptation import estimators, sensitivity
-from tem_torch.adaptation.acceptance import Tuner
-from tem_torch.adaptation.audit import audit, is_deterministic
+from tem_torch.adaptation.audit import audit
+from tem_torch.adaptation.descent import Descent
 from tem_torch.adaptation.draws import PilotDraws
-from tem_torch.adaptation.equilibrium import Equilibrium, Found
-from tem_torch.adaptation.pilot import Pilot
+from tem_torch.adaptation.mixing import Exploration, OwnSteps, Trajectories
 from tem_torch.adaptation.region.probe import BulkProbe
-from tem_torch.adaptation.safeguarded_euler import LARGEST_STEP
-from tem_torch.adaptation.stranded import donors_for, stranded_chains
-from tem_torch.backends.choice import Backend
-from tem_torch.convergence.advice import fix_for
-from tem_torch.convergence.faults import Cause
-from tem_torch.diffusion import Geometry
-from tem_torch.errors import Note
-from tem_torch.layout import Layout
-from tem_torch.scheme.base import STABLE_H_LAMBDA
+from tem_torch.adaptation.step_size import first_step, stable_in_cores, with_region
+from tem_torch.adaptation.tuning import Call, Tuning
+from tem_torch.adaptation.windows import Place, Snapshot, Stage, run_windows
 from tem_torch.scheme.bound import BoundKernel
-from tem_torch.scheme.mistakes import start_error
-from tem_torch.scheme.schedule import Schedule, largest_step_size
+from tem_torch.scheme.schedule import Schedule, step_size_at
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 from tem_torch.truncation.growth import GrowthBound
-from tem_torch.truncation.regions import Region
 
 SHORTEST_WARMUP = 50
-LARGEST_DENSE = 4096
 
-# Shares of the warm-up: at most the first to come in, and up to the second for the windows.
-_APPROACH, _EXPLORATION = 0.2, 0.6
-_WINDOW_WEIGHTS = (1, 1, 1, 2, 3, 5, 7)
-# The windows that an automatic warm-up may add, which bring it to 20,000 steps at most.
-_EXTRA_WINDOWS = (600, 600, 1200, 1200, 2400, 2400, 4800, 4800)
-# How often it may tune trajectories again. Each is worth many steps, so it adds fewer windows too.
-_EXTRA_TUNINGS, _EXTRA_WINDOWS_BEFORE_TRAJECTORIES = 3, 6
-# h·λ while exploring: a bias of about 14%, for time passing a dozen times faster than at 1%.
-_EXPLORING_H_LAMBDA = 0.25
-# h times a minibatch's variance while exploring, which heats the chains by half as much. It heats
-# every direction alike, and the slow ones have no time to cool.
-_EXPLORING_H_NOISE = 0.15
-_LARGEST_CORE_CUT = 32
-# "auto" is dense up to this d, and up to this many coordinates for each chain. Beyond the first a
-# step's products cost too much, and beyond the second the draws are too few to learn from.
-_LARGEST_AUTO_DENSE, _DENSE_COORDINATES_PER_CHAIN = 512, 24
-_UNSEEN_PENALTY = " If the energy jumps to a penalty, which its gradient does not show, use MALA."
-
-
-# The pilot between two windows, as plain values and tensors. Its keys are the file format.
-Snapshot = dict[str, Any]
+# A warm-up of a given length ends its stages at these shares of it.
+_DESCENT, _EXPLORATION, _OWN_STEPS = 0.2, 0.6, 0.95
+# An automatic one takes at most so many steps, or trajectories, of which so many to come in.
+_MOST_STEPS, _MOST_TRAJECTORIES, _LONGEST_DESCENT = 20_000, 5000, 1000
+# The frozen kernel takes between so many steps, which last as long as so many of the pilot's.
+_FEWEST_FROZEN, _MOST_FROZEN, _PILOT_STEPS_TO_FORGET = 100, 800, 20
+# A schedule's temperature is tried at so many steps. The step is tuned again, in a warm-up of this
+# length, at an extreme that is this factor from where it was tuned.
+_SCHEDULE_POINTS, _RETUNING_STEPS, _OTHER_TEMPERATURE = 64, 400, 2
 
 
 class Outcome(NamedTuple):
     """What a warm-up has found out, beside the settings. The fields' order is the file format.
 
     Attributes:
-        extra_steps: those that it added to its length.
+        extra_steps: by how much it is longer than was planned, which may be less than 0.
         mixed: it saw the chains cross the target; None if it could not tell.
         obstacle: the name of a `Cause` that it found in the target's shape.
         is_random: the user's function gives other values at each call, as with minibatches.
@@ -81,302 +57,128 @@ class Outcome(NamedTuple):
 
 
 class Warmup:
-    """Learns the automatic settings, in part of a warm-up of `length` steps from `state`."""
+    """Learns the automatic settings, in a part of the `call`'s warm-up from `state`."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        backend: Backend,
-        state: ChainState,
-        length: int,
-        *,
-        extends: bool,
-        raises: bool,
-        note: Note,
-        progress: Callable[[int], object],
-    ) -> None:
-        if settings.learnt_form == "auto":
-            settings = dataclasses.replace(settings, preconditioner=_best_form(settings, state))
-        self.settings, self.scheme, self.backend = settings, settings.scheme, backend
-        drift_fn = backend.drift_fn
-        self.drift_fn, self.layout, self.state, self.length = (
-            drift_fn,
-            drift_fn.layout,
-            state,
-            length,
-        )
-        self.raises, self.note, self.progress = raises, note, progress
-        self.start = x = self.layout.flatten(state.position)
-        self.form = settings.learnt_form
-        if self.form == "dense" and x.shape[1] > LARGEST_DENSE:
-            raise ValueError(
-                f'preconditioner="dense" is limited to d = {LARGEST_DENSE}, got d = {x.shape[1]}. '
-                'Use "diag".'
-            )
-        self.schedule = Schedule(1.0, self.settings.temperature, None, x)
-        self.matrix = torch.ones(x.shape[1], dtype=torch.float64, device="cpu")
-        unscaled = dataclasses.replace(state, preconditioner=None)
-        self.pilot = Pilot(settings, unscaled, backend, self._boundary())
-        self._temperature()
-        self._require_finite_starts()
-        self.equilibrium = Equilibrium(settings, self.pilot)
+    def __init__(self, settings: Settings, state: ChainState, call: Call) -> None:
+        self.settings, self.call, self.tuning = settings, call, Tuning(settings, state, call)
         # A schedule is written for steps that are numbered in advance.
-        self.extends = extends and self.equilibrium.comparable and not callable(settings.step_size)
-        self.is_random = not is_deterministic(self.pilot)
-        self.outcome = Outcome(is_random=self.is_random)
+        can_tell = self.tuning.equilibrium.comparable and not callable(settings.step_size)
+        self.is_automatic = call.automatic and can_tell
+        self.is_tuned_by_rate = settings.step_size == "auto" and not settings.scheme.weak_order
+        self.most = _MOST_TRAJECTORIES if settings.scheme.has_trajectories else _MOST_STEPS
 
-    def run(
-        self, all_steps: range, resumed: Snapshot | None, offer: Callable[[Snapshot], None]
+    def learn(
+        self, all_steps: range, resumed: Snapshot | None, offer: Callable[[Snapshot], None] | None
     ) -> tuple[ChainState, Outcome]:
         """The state with its settings learnt. It counts the steps used.
 
         Before each window, `offer` gets a snapshot that a later call can be `resumed` from.
         """
-        if not len(self.pilot.living):
-            return self.doomed_state(), self.outcome
-        draws = self.explore(dict(resumed) if resumed else self.approach(), offer)
-        return self.freeze(draws, all_steps), self.outcome
+        tuning, start = self.tuning, Place()
+        if not len(tuning.pilot.living):  # Any settings will do, since the first step fails.
+            return dataclasses.replace(tuning.state, step_size=1.0), Outcome()
+        if resumed and "place" in resumed:
+            tuning.restore(resumed)
+            start = Place(*resumed["place"])
+            self.call.pace.advance(tuning.pilot.steps_taken)
+        elif resumed:  # An earlier release's windows were others, so only its chains carry on.
+            tuning.pilot.move_to(resumed["pilot"]["x"].to(tuning.start.device))
 
-    def approach(self) -> Snapshot:
-        pilot = self.pilot
-        pilot.approach(self._temperature(), self.support_step(), int(_APPROACH * self.length))
-        remaining = int(_EXPLORATION * self.length) - pilot.steps_taken
-        return self._snapshot(0, remaining, pilot.size[pilot.living].median().item())
+        def save(place: Place) -> None:
+            if offer:
+                offer(tuning.encode() | {"place": tuple(place)})
 
-    def _require_finite_starts(self) -> None:
-        """The pilot would leave such chains out, and they would fail only once it has finished."""
-        failed = ~(self.pilot.alive | self.state.nonfinite)
-        if (
-            self.raises
-            and failed.any()
-            and (error := start_error(self.drift_fn, self.state, failed))
-        ):
-            raise error
+        state = self._frozen(run_windows(self._stages(), start, save), all_steps)
+        if callable(self.settings.temperature) and state.step_size is not None:
+            state = self._fit_for_all_temperatures(state, all_steps)
+        mixed, _, obstacle = tuning.mixing
+        length = tuning.pilot.steps_taken + self._frozen_steps(state)
+        extra = min(length, self.most) - self.call.length if self.is_automatic else 0
+        return state, Outcome(extra, mixed, obstacle and obstacle.name, tuning.is_random)
 
-    def _snapshot(self, windows_done: int, remaining: int, step: float) -> Snapshot:
-        plan = {"windows_done": windows_done, "remaining": remaining, "step": step}
-        return {"pilot": self.pilot.encode(), "matrix": self.matrix, **plan}
-
-    def explore(self, start: Snapshot, offer: Callable[[Snapshot], None]) -> PilotDraws:
-        pilot, remaining, step = self.pilot, start["remaining"], start["step"]
-        self.matrix = start["matrix"].cpu()
-        if self.form and start["windows_done"]:
-            pilot.geometry = Geometry.preconditioned(self.matrix, pilot.x)
-        pilot.restore(start.pop("pilot"))  # Popped, so that it is freed as it ages.
-        self.progress(pilot.steps_taken)
-        weights = _WINDOW_WEIGHTS if remaining >= 160 else (1, 1, 2)
-        lengths = [remaining * weight // sum(weights) for weight in weights] + self._extra_windows()
-        for window, steps in list(enumerate(lengths, 1))[start["windows_done"] :]:
-            offer(self._snapshot(window - 1, remaining, step))
-            draws = None  # Frees the last window's.
-            if noise := self._gradient_noise():
-                step = min(step, _EXPLORING_H_NOISE / noise)
-            draws = pilot.survey(self._temperature(), min(step, self.support_step()), steps)
-            self.progress(steps)
-            draws = self._restart_stranded(draws)
-            about_centre = self.equilibrium.centred(draws)
-            typical = estimators.without_strays(about_centre)
-            if self.form:
-                # The first windows settle the scales, which correlations are then measured in.
-                dense = self.form == "dense" and window > len(weights) // 3
-                matrix = estimators.improved_preconditioner(
-                    typical, self.matrix, dense, self._walled
-                )
-                # Chains that have run far off can make it singular. Later checks say why they did.
-                if matrix.ndim < 2 or not torch.linalg.cholesky_ex(matrix).info:
-                    self.matrix = matrix
-                pilot.change_geometry(Geometry.preconditioned(self.matrix, pilot.x))
-            stiffness = self._stiffness(typical, settled=self.settings.is_bounded)
-            del typical, about_centre
-            largest = min(LARGEST_STEP, math.inf if self.form else 100 * step)
-            step = min(largest, _EXPLORING_H_LAMBDA / max(stiffness, 1e-300))
-            if window >= len(weights):
-                found = self.equilibrium.of_pilot(draws)
-                self._record(found, sum(lengths[len(weights) : window]))
-                if not (found.unsettled or (found.slow and not self.scheme.has_trajectories)):
-                    break
-        assert draws is not None
+    def survey(self) -> PilotDraws:
+        """The pilot's stages alone."""
+        draws: PilotDraws = run_windows(self._stages()[:2], Place(), lambda _place: None)
         return draws
 
-    def _stiffness(self, draws: PilotDraws, *, settled: bool) -> float:
-        stiffness = estimators.stiffness(
-            draws, self.pilot.geometry, settled=settled, noisy=self.is_random
-        )
-        if self.pilot.walled and not self.settings.has_support:
-            # Walls that the force does not show confine the chains as a curvature would.
-            stiffness = max(stiffness, estimators.confinement(draws, self.pilot.geometry))
-        if self.settings.has_potential or self.is_random:
-            return stiffness
-        return sensitivity.driven_stiffness(self.pilot, draws, stiffness)
+    def so_far(self) -> ChainState:
+        """Where the chains are, with nothing learnt."""
+        return self.settings.forget(self.tuning.current_state())
 
-    @property
-    def _walled(self) -> bool:
-        return self.settings.is_bounded or self.pilot.walled
+    def _stages(self) -> list[Stage[Any]]:
+        tuning, length = self.tuning, self.call.length
+        own = Trajectories if self.settings.scheme.has_trajectories else OwnSteps
+        if self.is_automatic:
+            last = own if self.is_tuned_by_rate else Exploration
+            reserved = _FEWEST_FROZEN if self.is_tuned_by_rate else _MOST_FROZEN
+            descent = Descent(tuning, _LONGEST_DESCENT, scouts=True)
+            return [descent, last(tuning, self.most - reserved, stops_early=True)]
+        return [
+            Descent(tuning, int(_DESCENT * length)),
+            Exploration(tuning, int(_EXPLORATION * length), stops_early=False),
+            *[own(tuning, int(_OWN_STEPS * length), stops_early=False)] * self.is_tuned_by_rate,
+        ]
 
-    def _gradient_noise(self) -> float:
-        return sensitivity.gradient_noise(self.pilot, self._temperature()) if self.is_random else 0
-
-    def _record(self, found: Found, extra_steps: int) -> None:
-        obstacle = found.obstacle.name if found.obstacle else None
-        self.outcome = Outcome(extra_steps, found.mixed, obstacle, self.is_random)
-
-    def _extra_windows(self) -> list[int]:
-        count = _EXTRA_WINDOWS_BEFORE_TRAJECTORIES if self.scheme.has_trajectories else None
-        return list(_EXTRA_WINDOWS[:count]) if self.extends else []
-
-    def _restart_stranded(self, draws: PilotDraws) -> PilotDraws:
-        """The other chains' draws. Chains are compared only if all are seen, under one law."""
-        pilot = self.pilot
-        comparable = self.equilibrium.comparable and self.settings.has_potential
-        if self.is_random or not comparable or draws.positions.shape[1] != len(pilot.living):
-            return draws
-        if (energy := self.drift_fn.guarded(pilot.x).energy) is None:
-            return draws
-        earlier = pilot.x.index_put((pilot.living,), draws.positions[0])
-        before = self.drift_fn.guarded(earlier).energy
-        assert before is not None
-        stranded = stranded_chains(draws, before[pilot.living], energy[pilot.living])
-        if not stranded.any():
-            return draws
-        pilot.restart(donors_for(stranded, pilot.alive))
-        return draws.of_chains(~stranded)
-
-    def freeze(self, draws: PilotDraws, all_steps: range) -> ChainState:
-        settings, pilot = self.settings, self.pilot
-        x = pilot.x if pilot.alive.all() else torch.where(pilot.alive[:, None], pilot.x, self.start)
-        state = dataclasses.replace(
-            self.state,
-            position=self.layout.unflatten(x),
-            step=self.state.step + pilot.steps_taken,
-            step_size=self._tuned_step(self.equilibrium.centred(draws))
-            if settings.step_size == "auto"
-            else None,
-            preconditioner=self.matrix if self.form else None,
-            aux=(),
-            learnt=None,
-            restarts=pilot.restarts,
-        )
-        audit(settings, pilot, draws, self.note)
+    def _frozen(self, draws: PilotDraws, all_steps: range) -> ChainState:
+        settings, tuning, note = self.settings, self.tuning, self.call.note
+        pilot, state = tuning.pilot, tuning.current_state()
+        step = state.step_size
+        if settings.step_size == "auto" and not self.is_tuned_by_rate:
+            step = first_step(tuning, tuning.equilibrium.centred(draws))
+        audit(settings, pilot, draws, note)
         probe = BulkProbe(pilot, draws, pilot.x, keeps_rows=True)
-        state = self._with_region(self._stable_in_cores(state, probe), probe, all_steps)
-        tuner = Tuner(
-            settings,
-            self.backend,
-            self.raises,
-            self.progress,
-            self.equilibrium.centred,
-            self._walled,
-        )
-        if state.step_size is not None and self.scheme.has_trajectories:
-            state, draws = self._with_trajectories(tuner, state, draws)
-        elif state.step_size is not None and self.scheme.target_acceptance:
-            state = self._with_region(tuner.tune_step(state, self.length), probe, all_steps)
-        self.equilibrium.check(draws, settings.geometry(state, x), probe, self.note, self.is_random)
+        if step is not None and settings.scheme.weak_order and not tuning.is_random:
+            step = stable_in_cores(settings.scheme, step, probe)
+        state = dataclasses.replace(state, step_size=step)
+        state = with_region(settings, state, probe, all_steps, note)
+        tuning.equilibrium.check(draws, tuning.mixing, probe, note, tuning.is_random)
         region = settings.region_in(state)
         if isinstance(region, GrowthBound):
-            BoundKernel(settings, state, self.drift_fn).check_growth_bound()
+            BoundKernel(settings, state, tuning.drift_fn).check_growth_bound()
         return state if region is None else settings.projected(state, region)
 
-    def _with_trajectories(
-        self, tuner: Tuner, state: ChainState, draws: PilotDraws
-    ) -> tuple[ChainState, PilotDraws]:
-        for again in range(1 + _EXTRA_TUNINGS * self.extends):
-            before = state.step
-            state, draws = tuner.tune_trajectories(state, draws, self.length)
-            found = self.equilibrium.of_trajectories(draws, state)
-            extra = self.outcome.extra_steps + (state.step - before if again else 0)
-            self._record(found, extra)
-            if not (found.unsettled or found.slow):
-                break
-        return state, draws
-
-    def doomed_state(self) -> ChainState:
-        """With no finite drift to learn from, any settings will do: the first step fails."""
-        matrix = self.matrix.diag() if self.form == "dense" else self.matrix
-        return dataclasses.replace(self.state, step_size=1.0, preconditioner=matrix)
-
-    def _tuned_step(self, draws: PilotDraws) -> float:
-        geometry = self.pilot.geometry
-        if not self.scheme.weak_order:  # With no bias to fear, a stray is no reason for caution.
-            draws = estimators.without_strays(draws)
-        stiffness = self._stiffness(draws, settled=True)
-        floor = 0.0 if self.support_step() == LARGEST_STEP else 0.1 / self.support_step()
-        if not 0 < max(stiffness, floor) < math.inf or (
-            not floor and self.pilot.size[self.pilot.living].median() >= LARGEST_STEP / 10
-        ):
-            raise ValueError(
-                'step_size="auto" found no scale: the chains spread or ran off without limit in '
-                "warm-up, so the target looks improper (flat, or unbounded below). "
-                + fix_for(Cause.RUNAWAY, self.settings)
-                + _UNSEEN_PENALTY * (self.settings.has_potential and not self.settings.is_exact)
-            )
-        step = self.scheme.step_size_for(
-            self.settings.tolerance, max(stiffness, floor), estimators.drift_size(draws, geometry)
+    def _frozen_steps(self, state: ChainState) -> int:
+        """In which the chains forget the pilot's bias, and are watched if there is any doubt."""
+        settings, tuning = self.settings, self.tuning
+        is_clear = tuning.mixing.mixed and not tuning.mixing.fault and not tuning.is_random
+        if self.is_tuned_by_rate:
+            return 0 if is_clear else _FEWEST_FROZEN
+        if not is_clear:
+            return _MOST_FROZEN
+        step = step_size_at(settings.step_size_in(state), state.step)
+        pilot_step = min(tuning.scalars["exploring_step"], tuning.support_step())
+        steps = settings.scheme.steps_for(
+            _PILOT_STEPS_TO_FORGET * pilot_step, step, settings.constants_in(state)
         )
-        if self.scheme.weak_order and (noise := self._gradient_noise()):
-            settings = self.settings
-            step = min(
-                step, self.scheme.step_size_under(noise, settings.tolerance, settings.constants)
-            )
-        return min(step, 1.0) if isinstance(self.settings.truncation, GrowthBound) else step
+        return max(_FEWEST_FROZEN, math.ceil(min(steps, _MOST_FROZEN)))
 
-    def _stable_in_cores(self, state: ChainState, probe: BulkProbe) -> ChainState:
-        """No region helps with a steep place inside the bulk, so the step itself must bear it."""
-        scheme, step = self.scheme, state.step_size
-        if step is None or not scheme.weak_order or self.is_random:
-            return state
-        steepest = scheme.region_caution * probe.steepest_curvature(scheme.euler_step(step))
-        if scheme.euler_step(step) * steepest <= STABLE_H_LAMBDA:
-            return state
-        # A run lasts longer than the pilot, and meets steeper places.
-        aim = max(STABLE_H_LAMBDA / 4 / steepest, scheme.euler_step(step) / _LARGEST_CORE_CUT)
-        while scheme.euler_step(step) > aim:
-            step /= math.sqrt(2)
-        return dataclasses.replace(state, step_size=step)
+    def _fit_for_all_temperatures(self, state: ChainState, all_steps: range) -> ChainState:
+        """Cold chains feel wells that hot ones glide over, and hot ones reach steeper walls."""
+        settings, (matrix, correction) = (
+            self.settings,
+            self.settings.metric_in(state) or (None, None),
+        )
+        schedule = Schedule(1.0, settings.temperature, None, self.tuning.start)
+        later = range(state.step, all_steps.stop)
+        tried = [*later[:: max(1, len(later) // _SCHEDULE_POINTS)], later[-1]]
+        temperatures = [schedule.temperature_at(step) for step in tried]
+        positive = [each for each in temperatures if torch.as_tensor(each).all()]
 
-    def _with_region(self, state: ChainState, probe: BulkProbe, all_steps: range) -> ChainState:
-        settings, scheme = self.settings, self.scheme
-        if settings.truncation != "auto":
-            return state
-        step = largest_step_size(settings.step_size_in(state), all_steps)
-        for halvings in range(4, -1, -1):
-            region, filled = probe.region(scheme, step)
-            # The mean curvature can hide a stiff tail, in which the step has to be stable too.
-            if filled < 0.9 or state.step_size is None or not scheme.weak_order or not halvings:
-                break
-            step /= 2
-        if state.step_size is None and scheme.weak_order:
-            probe.check_step(scheme, step, self.note)
-        tuned = None if state.step_size is None else step
-        return dataclasses.replace(state, step_size=tuned, region=region, region_step=step)
+        def ratio(temperature: Any) -> float:
+            return torch.as_tensor(temperature / temperatures[0]).mean().item()
 
-    def _temperature(self) -> torch.Tensor:
-        step = self.state.step + self.pilot.steps_taken
-        temperature = self.schedule.params_at(step).temperature
-        if not torch.as_tensor(self.schedule.temperature_at(step), device="cpu").all():
-            raise ValueError(
-                "An automatic step_size or preconditioner needs a positive temperature during "
-                "warm-up, got 0. Give them values."
-            )
-        return temperature
-
-    def _boundary(self) -> Region | None:
-        """The given region, unless it follows the step or does not restrict this kernel."""
-        region = self.settings.truncation
-        if not isinstance(region, Region) or isinstance(region, GrowthBound):
-            return None
-        return region if self.settings.confines_state else None
-
-    def support_step(self) -> float:
-        """The step whose noise is a quarter of the support's narrowest width, or period."""
-        if (bounds := self.settings.bounds(self.layout, self.start)) is None:
-            return LARGEST_STEP
-        spread = self.pilot.geometry.spread(self._temperature().max().sqrt())
-        narrowest = ((bounds.high - bounds.low) / spread).square().min()
-        return min(narrowest.item() / 32, LARGEST_STEP)
-
-
-def _best_form(settings: Settings, state: ChainState) -> str:
-    largest = min(_LARGEST_AUTO_DENSE, _DENSE_COORDINATES_PER_CHAIN * len(state.nonfinite))
-    affordable = Layout.of(state.position).size <= largest
-    return "dense" if affordable and not settings.has_support else "diag"
+        call = self.call._replace(
+            length=_RETUNING_STEPS,
+            automatic=False,
+            note=lambda *_finding: None,
+            pace=self.call.pace.quiet(),
+        )
+        for extreme in (pick(positive, key=ratio) for pick in (min, max) if positive):
+            if not 1 / _OTHER_TEMPERATURE < ratio(extreme) < _OTHER_TEMPERATURE:
+                fixed = dataclasses.replace(
+                    settings, temperature=extreme, preconditioner=matrix, low_rank=correction
+                )
+                there, _ = Warmup(fixed, state, call).learn(range(1), None, None)
+                step = min(state.step_size or math.inf, there.step_size or math.inf)
+                state = dataclasses.replace(state, step_size=step)
+        return state

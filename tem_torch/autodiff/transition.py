@@ -9,10 +9,11 @@ from torch.distributions import Distribution, constraints
 
 from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch.autodiff.differentiable import differentiable_kernel
-from tem_torch.diffusion import require_full_rank, transform
+from tem_torch.diffusion import require_full_rank
 from tem_torch.drift import Force
 from tem_torch.errors import TruncationWarning, name_chains, warn
 from tem_torch.layout import has_values
+from tem_torch.maps import transform
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.euler import EulerScheme
 from tem_torch.scheme.settings import Settings
@@ -129,9 +130,7 @@ class Transition(Distribution):
         scale, whiten = self._params.noise_scale, self._context.geometry.whiten
         z = self._context.whiten(y - self._x - self._drift_step) / scale
         terms = -z.square() / 2 - scale.log() - _LOG_ROOT_TWO_PI
-        if whiten is not None:  # It is triangular.
-            terms = terms + (whiten.diagonal() if whiten.ndim == 2 else whiten).log()
-        return terms.sum(-1)
+        return terms.sum(-1) + (whiten.log_determinant(y.shape[-1]) if whiten else 0)
 
     def __repr__(self) -> str:
         shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"
@@ -150,7 +149,7 @@ def _clearance(
         return radius - safe_norm(y - center), safe_norm(rounding)
     whiten, z = projection.whiten, transform(projection.whiten, y - center)
     walls, _ = _clearance(projection.box, z, radius)
-    rounding = transform(None if whiten is None else whiten.abs(), rounding)
+    rounding = transform(whiten and whiten.absolute(), rounding)
     return walls.minimum(radius - safe_norm(z * projection.in_ball)), safe_norm(rounding)
 
 

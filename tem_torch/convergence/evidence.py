@@ -74,9 +74,14 @@ class Features(NamedTuple):
         return name + " (with the particles in order)" * self.symmetry.impenetrable
 
 
-def of_snapshots(positions: torch.Tensor, features: Features) -> Evidence:
-    """From (snapshots, chains, d)."""
-    values = features.at(positions[:: max(1, len(positions) // _JUDGED_DRAWS)])
+def of_snapshots(
+    positions: torch.Tensor, features: Features, energies: torch.Tensor | None = None
+) -> Evidence:
+    """From (snapshots, chains, d), and (snapshots, chains)."""
+    judged = slice(None, None, max(1, len(positions) // _JUDGED_DRAWS))
+    values = features.at(positions[judged])
+    if energies is not None:
+        values = torch.cat([values, energies[judged, :, None]], -1)
     means, variances, length = Halves.of((values - values[-1]).transpose(0, 1))
     means = means.cpu().double() + values[-1, :, None].cpu().double()
     halves = Halves(means, variances.cpu().double(), length)

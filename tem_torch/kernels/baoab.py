@@ -16,6 +16,8 @@ from tem_torch.scheme.staggered import StaggeredScheme
 from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
 from tem_torch.truncation.projections import BoxReflection
 
+_COOLING_TIMES = 5
+
 
 class Velocity(NamedTuple):
     """Before a step's last half kick, which is taken together with the next one's first."""
@@ -68,6 +70,10 @@ class BAOABScheme(StaggeredScheme):
     def step_size_under(self, noise: float, tolerance: float, constants: tuple[Any, ...]) -> float:
         (friction,) = constants  # Only friction carries the heat away.
         return float(friction) * super().step_size_under(noise, tolerance, constants)
+
+    def steps_for(self, time: float, step_size: float, constants: tuple[Any, ...]) -> float:
+        (friction,) = constants  # Heat leaves at this rate at most, and strong friction slows all.
+        return float(max(_COOLING_TIMES / friction, time * friction) / step_size)
 
     def euler_step(self, step_size: float) -> float:
         return step_size**2 / 2

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, TypeVar
 import torch
 from torch.distributions import Distribution
 
-from tem_torch._util.checks import positive_number
+from tem_torch._util.checks import positive_number, real_number
 from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch._util.keywords import with_keyword_advice
 from tem_torch.adaptation.region.choose import with_region
@@ -17,6 +17,7 @@ from tem_torch.backends.choice import Backend
 from tem_torch.diffusion import checked_diffusion, checked_preconditioner
 from tem_torch.drift import Function, GradientDrift
 from tem_torch.layout import Layout, Position, checked_start, describe_shape, tensors_of
+from tem_torch.metric import Correction, checked_correction
 from tem_torch.noise import resolve_seed
 from tem_torch.runtime.loop import Runner
 from tem_torch.scheme.base import Scheme
@@ -43,6 +44,8 @@ class Kernel:
         preconditioner: with a potential; `P` as `(d,)` or `(d, d)`, or its diagonal shaped like
             one chain; or "diag" or "dense" to learn it in warm-up, or "auto" for the better of
             those. Then `b = −P∇U` and `Σ Σᵀ = 2T·P`.
+        low_rank: "auto" lets warm-up correct a diagonal that it learns along a few axes, and None
+            forbids that. `run.kernel.low_rank` holds the axes and their variances.
         diffusion: with a drift; `Σ` as a number, `(d,)` or `(d, q)`.
         truncation: "auto", a region, or None for no projection.
         gradient: `∇U`, in place of autograd.
@@ -55,8 +58,9 @@ class Kernel:
     scheme: ClassVar[Scheme]
     # The arguments of the scheme's own, which reach it as `context.constants`.
     scheme_arguments: ClassVar[tuple[str, ...]] = ()
-    # For kernels that release 0.1.0 pickled.
+    # For kernels that earlier releases pickled.
     time_dependent = False
+    low_rank: Correction | Literal["auto"] | None = "auto"
 
     def __init__(
         self,
@@ -66,6 +70,7 @@ class Kernel:
         step_size: StepSize | Literal["auto"] = "auto",
         temperature: Temperature | None = None,
         preconditioner: Position | Literal["auto", "diag", "dense"] | None = None,
+        low_rank: Correction | Literal["auto"] | None = "auto",
         diffusion: float | torch.Tensor | None = None,
         truncation: Region | Literal["auto"] | None = "auto",
         gradient: Function | None = None,
@@ -86,6 +91,7 @@ class Kernel:
             raise ValueError(f"tolerance is a relative bias and must be below 1, got {tolerance}.")
         self.temperature: Temperature | None = None
         self.preconditioner: Position | str | None = None
+        self.low_rank = _checked_low_rank(low_rank, preconditioner)
         self.diffusion: torch.Tensor | None = None
         if potential is not None:
             _refuse("potential", "Set the noise by temperature=.", diffusion=diffusion)
@@ -218,6 +224,8 @@ class Kernel:
             >>> tt.TEM(tt.targets.DoubleWell()).replace(temperature=2).temperature
             2.0
         """
+        if "preconditioner" in changes and isinstance(self.low_rank, tuple):
+            changes = {"low_rank": "auto"} | changes  # It corrects the old one.
         return type(self)(**(arguments_of(self) | changes))
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -229,12 +237,16 @@ class Kernel:
         given = {name: value for name, value in arguments_of(self).items() if value is not None}
         if not self.time_dependent:
             given.pop("time_dependent", None)
+        for name in "low_rank", "target_acceptance":
+            if given.get(name) == "auto":
+                del given[name]
         shown = [f"{name}={_brief(value)}" for name, value in given.items()]
         if self.truncation is None:
             shown.append("truncation=None")
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _settings(self) -> Settings:
+        aim = vars(self).get("target_acceptance")
         return Settings(
             kernel_name=type(self).__name__,
             scheme=self.scheme,
@@ -244,10 +256,12 @@ class Kernel:
             step_size=self.step_size,
             temperature=self.temperature,
             preconditioner=self.preconditioner,
+            low_rank=self.low_rank,
             diffusion=self.diffusion,
             truncation=self.truncation,
             tolerance=self.tolerance,
             time_dependent=self.time_dependent,
+            target_acceptance=aim if isinstance(aim, float) else None,
         )
 
     def _filled_in(self: AnyKernel, state: ChainState) -> AnyKernel:
@@ -257,9 +271,11 @@ class Kernel:
             and not settings.learnt_form
         ):
             return self
+        matrix, correction = settings.metric_in(state) or (None, None)
         return self.replace(
             step_size=settings.step_size_in(state),
-            preconditioner=settings.preconditioner_in(state),
+            preconditioner=matrix,
+            low_rank=correction if settings.learnt_form else self.low_rank,
             truncation=settings.region_in(state),
             **dict(zip(self.scheme_arguments, settings.constants_in(state), strict=True)),
         )
@@ -322,6 +338,14 @@ def check_kernel_and_init(kernel: Any, init: Any) -> None:
         )
 
 
+def checked_acceptance(value: Any) -> float | Literal["auto"]:
+    if isinstance(value, str) and value == "auto":
+        return "auto"
+    if isinstance(value, str) or not 0 < (rate := real_number("target_acceptance", value)) < 1:
+        raise ValueError(f'target_acceptance must be "auto", or between 0 and 1, got {value!r}.')
+    return rate
+
+
 def _refuse(form: str, advice: str, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:
@@ -367,6 +391,18 @@ def _checked_preconditioner(preconditioner: Any) -> Position | str | None:
     return checked_preconditioner(preconditioner)
 
 
+def _checked_low_rank(low_rank: Any, preconditioner: Any) -> Correction | Literal["auto"] | None:
+    if low_rank is None or (isinstance(low_rank, str) and low_rank == "auto"):
+        return low_rank and "auto"
+    correction = checked_correction(low_rank)
+    if preconditioner is None or isinstance(preconditioner, str):
+        raise ValueError(
+            "low_rank corrects the diagonal that it was learnt with. Give "
+            'preconditioner=run.kernel.preconditioner too, or low_rank="auto".'
+        )
+    return correction
+
+
 class _GivenNoise:
     """The user's normals for one step. Those that a scheme takes beyond them are the stream's."""
 
@@ -395,6 +431,8 @@ def _flat_noise(noise: Any, position: Position, width: int) -> torch.Tensor:
 def _brief(value: Any) -> str:
     if isinstance(value, torch.Tensor):
         return f"{value.item():g}" if value.ndim == 0 else f"<{tuple(value.shape)}>"
+    if isinstance(value, tuple):
+        return f"<rank {len(value[0])}>"
     if callable(value) or isinstance(value, Distribution):
         return str(getattr(value, "__name__", type(value).__name__))
     return f"{value:g}" if isinstance(value, float) else repr(value)

@@ -1,12 +1,17 @@
 """The Metropolis-adjusted Langevin algorithm."""
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import torch
+from torch.distributions import Distribution
 
-from tem_torch.drift import Force
-from tem_torch.kernels.base import Kernel
+from tem_torch.diffusion import Geometry
+from tem_torch.drift import Force, Function
+from tem_torch.kernels.base import Kernel, checked_acceptance
+from tem_torch.maps import transform
 from tem_torch.scheme.metropolis import AdjustedScheme, accept_or_reject, split_log_uniform
 from tem_torch.scheme.stats import Stats
 from tem_torch.scheme.step import StepContext, StepInputs, StepResult
@@ -26,13 +31,24 @@ class MALAScheme(AdjustedScheme):
         def mean_move(drift: torch.Tensor) -> torch.Tensor:
             return _safeguarded(inputs.size * drift, context, inputs)
 
-        def neg_log_q(move: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:
-            return (context.whiten(move - mean) / inputs.noise_scale).square().sum(-1) / 2
+        walls = context.projection if isinstance(context.projection, BoxReflection) else None
+
+        def neg_log_q(start: torch.Tensor, end: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:
+            if walls is None:
+                return (context.whiten(end - start - mean) / inputs.noise_scale).square().sum(
+                    -1
+                ) / 2
+            spread = context.geometry.spread(inputs.noise_scale)
+            # The noise is uncorrelated, so each coordinate has its own three ways to get there.
+            images = end, *(wall + (wall - end) for wall in walls)
+            ways = [(point - start - mean) / spread for point in images]
+            return -functools.reduce(torch.logaddexp, (-z * z / 2 for z in ways)).sum(-1)
 
         forward = mean_move(aux.drift)
         y = x + torch.addcmul(forward, inputs.noise_scale, context.correlate(normals))
-        if isinstance(walls := context.projection, BoxReflection):
-            # The energy need not be defined outside the support, so it is not asked there.
+        if walls:
+            y = torch.where(y < walls.low, 2 * walls.low - y, y.minimum(2 * walls.high - y))
+            # What one reflection does not bring back is rejected, and the energy is not asked there.
             allowed = walls.contains(y, inputs.radius)
             y = torch.where(allowed[:, None], y, x)
             log_uniform = torch.where(allowed, log_uniform, math.inf)
@@ -41,8 +57,8 @@ class MALAScheme(AdjustedScheme):
         assert proposed.energy is not None
         log_ratio = (
             (aux.energy - proposed.energy) / inputs.temperature.reshape(-1)
-            + neg_log_q(y - x, forward)
-            - neg_log_q(x - y, mean_move(proposed.drift))
+            + neg_log_q(x, y, forward)
+            - neg_log_q(y, x, mean_move(proposed.drift))
         )
         accepted, (x, force) = accept_or_reject(log_ratio, log_uniform, (y, proposed), (x, aux))
 
@@ -55,6 +71,11 @@ class MALAScheme(AdjustedScheme):
         )
         checked = force.energy, torch.where(faulty, math.nan, forward.sum(-1))
         return StepResult(x, force, stats, checked)
+
+    def raw_force(self, geometry: Geometry, carried: torch.Tensor) -> torch.Tensor:
+        return transform(
+            geometry.whiten and geometry.whiten.transposed(), transform(geometry.whiten, carried)
+        )
 
     def step_size_for(self, tolerance: float, stiffness: float, drift_size: float) -> float:
         # Only a first guess: warm-up then tunes the acceptance rate.
@@ -89,8 +110,11 @@ class MALA(Kernel):
     It targets `exp(−U/T)` exactly. The safeguard `s` cuts a move that dwarfs the noise to a quarter
     of the region's radius or half-width, so that a chain started far out does not overshoot and
     stick. It enters the acceptance ratio, and so cuts nothing off the target; only
-    `Box(support=True)` restricts that. Proposals of infinite energy are rejected. `Kernel` lists
-    the arguments.
+    `Box(support=True)` restricts that, and its walls reflect a proposal. Proposals of infinite
+    energy are rejected. `Kernel` lists the other arguments.
+
+    Args:
+        target_acceptance: the rate that warm-up tunes an automatic step to. "auto" is 0.6.
 
     Examples:
         >>> well = tt.targets.DoubleWell(2)
@@ -99,3 +123,15 @@ class MALA(Kernel):
     """
 
     scheme = MALAScheme()
+    # For kernels that earlier releases pickled.
+    target_acceptance: float | Literal["auto"] = "auto"
+
+    def __init__(
+        self,
+        potential: Function | Distribution | None = None,
+        *,
+        target_acceptance: float | Literal["auto"] = "auto",
+        **arguments: Any,
+    ) -> None:
+        self.target_acceptance = checked_acceptance(target_acceptance)
+        super().__init__(potential, **arguments)

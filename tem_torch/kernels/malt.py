@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from tem_torch._util.checks import real_number, whole_number
 from tem_torch.drift import Force, Function
-from tem_torch.kernels.base import Kernel
+from tem_torch.kernels.base import Kernel, checked_acceptance
 from tem_torch.layout import select_chains
 from tem_torch.noise import MOST_SUBSTEPS
 from tem_torch.scheme.metropolis import (
@@ -54,7 +54,7 @@ class _Trajectory(NamedTuple):
 @dataclass(frozen=True)
 class MALTScheme(AdjustedScheme):
     # Above the 0.65 that is best for a Gaussian, since stiff parts of a target need the margin.
-    target_acceptance = 0.8
+    target_acceptance, acceptance_power = 0.8, 2
     extra_normals = 2 * NORMALS_PER_UNIFORM
     uses_region = False
     has_trajectories = has_loops = True
@@ -71,7 +71,7 @@ class MALTScheme(AdjustedScheme):
 
         def half_kick(force: Force) -> tuple[torch.Tensor, torch.Tensor]:
             """Any function of the position keeps the trajectory reversible, so it may be cut."""
-            kick = context.whiten_force(force.drift) * (h / 2 / root)
+            kick = context.geometry.whiten_force(force.drift, context.tracing) * (h / 2 / root)
             too_long = ~(kick.square().sum(-1) <= longest**2)
 
             def shortened() -> torch.Tensor:
@@ -139,7 +139,8 @@ class MALTScheme(AdjustedScheme):
         if num_steps == "auto":
             wanted = learnt["time"] / mean_step if "time" in learnt else _DEFAULT_STEPS
             num_steps = max(1, math.ceil(min(wanted, _MOST_LEARNT_STEPS)))
-        friction = _DAMPING / (num_steps * mean_step) if friction == "auto" else friction
+        damping = learnt.get("damping", _DAMPING)
+        friction = damping / (num_steps * mean_step) if friction == "auto" else friction
         return num_steps, float(friction), float(jitter)
 
     def gradients_per_step(self, constants: tuple[float, ...]) -> float:
@@ -168,6 +169,8 @@ class MALT(Kernel):
         jitter: each trajectory draws its step log-uniformly from `step_size / jitter` to
             `step_size`. "auto" starts at 2, and warm-up raises it if chains stick in stiff places.
         preconditioner: "auto" is learnt with the step size, and is None with a given one.
+        target_acceptance: the rate that warm-up tunes an automatic step to. "auto" is 0.8, and up
+            to 0.9 for a target that is far from a Gaussian.
 
     Examples:
         >>> well = tt.targets.DoubleWell(2)
@@ -177,6 +180,8 @@ class MALT(Kernel):
 
     scheme = MALTScheme()
     scheme_arguments = ("num_steps", "friction", "jitter")
+    # For kernels that earlier releases pickled.
+    target_acceptance: float | Literal["auto"] = "auto"
 
     def __init__(
         self,
@@ -186,8 +191,10 @@ class MALT(Kernel):
         friction: float | Literal["auto"] = "auto",
         jitter: float | Literal["auto"] = "auto",
         preconditioner: Any = "auto",
+        target_acceptance: float | Literal["auto"] = "auto",
         **arguments: Any,
     ) -> None:
+        self.target_acceptance = checked_acceptance(target_acceptance)
         self.num_steps = (
             num_steps if _is_auto(num_steps) else whole_number("num_steps", num_steps, 1)
         )

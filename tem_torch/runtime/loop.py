@@ -8,9 +8,11 @@ import torch
 from tem_torch.backends.capture import judge_observer
 from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.choice import Backend
+from tem_torch.backends.eager import EagerStepper
 from tem_torch.backends.stepper import Watch, power_of_two, with_drift
 from tem_torch.layout import Layout
 from tem_torch.runtime.distributed import SingleProcess
+from tem_torch.runtime.pace import Pace
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import NEVER_FAILED, Carry
 from tem_torch.scheme.observer import Observer
@@ -42,7 +44,7 @@ class Saver(Protocol):
     def save(self, result: RunnerResult) -> None: ...
 
 
-class Onlooker(Protocol):
+class Callback(Protocol):
     """`look` takes the first step off `due`, and is given the carry there."""
 
     due: list[int]
@@ -64,11 +66,11 @@ class Runner:
         watch: Watch | None = None,
         raises: bool = True,
         group: SingleProcess = SingleProcess(),  # noqa: B008  It has no state.
-        progress: Callable[[int], object] = lambda _steps: None,
-        onlooker: Onlooker | None = None,
+        pace: Pace | None = None,
+        callback: Callback | None = None,
     ) -> None:
         self.bound, self.backend, self.raises = bound, backend, raises
-        self.group, self.progress, self._onlooker = group, progress, onlooker
+        self.group, self.pace, self._callback = group, pace or Pace(), callback
         self._is_watching = watch is not None
         with group.together():
             self._own = own = group.own_part(bound)
@@ -78,7 +80,7 @@ class Runner:
             self.carry, self.step = self.stepper.begin(), bound.state.step
         # A native call lasts no longer than a few eager steps, so no segment cuts it.
         native = self.stepper.chunk if backend.compiler == "native" else 1
-        self._shortest_segment = min(group.collect(native))
+        self._shortest_segment, self._stretch = min(group.collect(native)), 0
         # The latest step at which no chain had failed, and the carry there.
         self._checked = self.step, self.carry
         # The draws so far; and the step and that count when compiled code was last found right.
@@ -89,7 +91,9 @@ class Runner:
     ) -> None:
         """`sink` gets what is kept at `end`, and at every `thin`-th step before it."""
         length = max(_SAVED_SEGMENT if saver else _SEGMENT, self._shortest_segment)
-        for segment in _aligned(range(self.step, end), length):
+        while self.step < end:
+            self._stretch = self.pace.next_stretch(self._stretch, length, self.group)
+            segment = next(_aligned(range(self.step, end), self._stretch))
             try:
                 with self.group.together():
                     self._run(segment.stop, end, thin, sink)
@@ -137,7 +141,7 @@ class Runner:
             longest = power_of_two(thin * max(1, _KEPT_AT_ONCE // size))
         while self.step < stop:
             length = min(self.stepper.chunk, longest) if sink else self.stepper.chunk
-            due = self._onlooker.due[:1] if self._onlooker else []
+            due = self._callback.due[:1] if self._callback else []
             steps = next(_aligned(range(self.step, min([stop, *due])), length))
             first_kept = steps.start + (end - 1 - steps.start) % thin
             keep = range(first_kept, steps.stop, thin) if sink else range(0)
@@ -148,14 +152,16 @@ class Runner:
                 self.stepper = self.backend.stepper(self._own, self._watch)
                 continue
             self.step = steps.stop
+            if not isinstance(self.stepper, EagerStepper):  # Eager steps call what counts itself.
+                self._own.count_gradients(len(steps))
             if sink and kept:
                 sink(*kept)
             del kept
             self._draws += len(keep)
             self._verify()
-            if self._onlooker and self.step in due:
-                self._onlooker.look(self.carry)
-            self.progress(len(steps))
+            if self._callback and self.step in due:
+                self._callback.look(self.carry)
+            self.pace.advance(len(steps))
 
     def _verify(self, at_the_end: bool = False) -> None:
         """Compare the compiled functions with the user's own, if the time for that has come."""

@@ -15,6 +15,7 @@ from tem_torch._util.isolation import safe_after_fork
 from tem_torch.adaptation.outgrown import outgrown_step, with_stiffness
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.adaptation.thinning import AutoThin, steps_to_forget
+from tem_torch.adaptation.tuning import Call
 from tem_torch.adaptation.warmup import SHORTEST_WARMUP, Outcome, Snapshot, Warmup
 from tem_torch.backends.choice import Backend, Compile, Job, checked_compile
 from tem_torch.backends.stepper import Watch
@@ -28,6 +29,7 @@ from tem_torch.layout import has_values, map_position
 from tem_torch.results.report import Report, has_stuck_chains, make_report
 from tem_torch.runtime.distributed import Sharded, SingleProcess
 from tem_torch.runtime.loop import Runner, RunnerResult, Sink
+from tem_torch.runtime.pace import Pace
 from tem_torch.sampling import fingerprint
 from tem_torch.sampling.arguments import require_agreement, start_of
 from tem_torch.sampling.checkpoint import Checkpoint, Progress
@@ -310,16 +312,19 @@ class Driver:
             require_batched(self.whole_drift_fn, state.position)
         # Warm-up's many short stretches, each with new settings, would not repay Inductor.
         backend = self._native_for_all() if native else Backend(drift_fn)
-        options: Any = {"extends": self.extends, "raises": self.raises, "note": note}
-        given = backend, state, self.planned_warmup
+        call = Call(
+            backend, self.planned_warmup, self.extends, self.raises, note, Pace(self.update_bar)
+        )
+        offer = self._offer if self.checkpoint else None
         if isinstance(settings, TemperedSettings):
             if settings.unlearnt(state):
-                warmup = LadderWarmup(settings, *given, progress=self.update_bar, **options)
-                state, outcome = warmup.run()
+                state, outcome = LadderWarmup(settings, state, call).learn(
+                    self.planned, self.reached.snapshot, offer
+                )
             return state, outcome, self.findings
         if settings.unlearnt(state):
-            state, outcome = Warmup(settings, *given, progress=self.update_bar, **options).run(
-                self.planned, self.reached.snapshot, self._offer
+            state, outcome = Warmup(settings, state, call).learn(
+                self.planned, self.reached.snapshot, offer
             )
             if not outcome.is_random:
                 state = with_stiffness(settings, state, backend.drift_fn)
@@ -379,8 +384,8 @@ class Driver:
             watch=Watch(observer),
             raises=self.raises,
             group=self.group,
-            progress=self.update_bar,
-            onlooker=self.monitor,
+            pace=Pace(self.update_bar),
+            callback=self.monitor,
         )
 
     def _advance(self, end: int, observer: Observer, sink: Sink | None = None) -> RunnerResult:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import torch
 
+from tem_torch.diffusion import Geometry
 from tem_torch.drift import DriftFn, Force
 from tem_torch.scheme.stats import CONTACT_STATS, Stats
 from tem_torch.scheme.step import Aux, StepContext, StepInputs, StepParams, StepResult
@@ -34,6 +35,7 @@ class Scheme(abc.ABC):
         weak_order: the power of the step size in the bias on a smooth Gibbs measure, or None if
             there is no bias.
         target_acceptance: the rate that warm-up tunes the step size to, if steps can be rejected.
+        acceptance_power: the power of the step size in the error that it is rejected for.
         extra_normals: how many normals a step takes beyond those of its noise.
         stats: the fields of `Stats` that a step counts.
         region_caution: the automatic region is sized for a step this many times `euler_step`.
@@ -52,6 +54,7 @@ class Scheme(abc.ABC):
     tolerates_errors: ClassVar[bool] = False
     weak_order: ClassVar[int | None] = 1
     target_acceptance: ClassVar[float | None] = None
+    acceptance_power: ClassVar[float] = 1.5
     extra_normals: ClassVar[int] = 0
     stats: ClassVar[tuple[str, ...]] = CONTACT_STATS
     region_caution: ClassVar[float] = 1.0
@@ -105,6 +108,14 @@ class Scheme(abc.ABC):
     def euler_step(self, step_size: float) -> float:
         """The Euler step that is as stable as this scheme's `step_size`."""
         return step_size
+
+    def steps_for(self, time: float, step_size: float, constants: tuple[Any, ...]) -> float:
+        """How many steps forget as much as overdamped dynamics do in that `time`."""
+        return time / self.euler_step(step_size)
+
+    def raw_force(self, geometry: Geometry, carried: torch.Tensor) -> torch.Tensor:
+        """`−∇U`, from the drift that the scheme carries."""
+        return carried
 
     def constants_for(
         self, given: tuple[Any, ...], step_size: float, learnt: Mapping[str, float]

@@ -12,7 +12,7 @@ from tem_torch._util.devices import moved_like
 from tem_torch._util.generators import borrowed_generators
 from tem_torch._util.isolation import plain_arguments, plain_torch, steady_layers
 from tem_torch._util.trees import map_tensors
-from tem_torch.diffusion import Geometry, covariance_of, is_diagonal
+from tem_torch.diffusion import Geometry
 from tem_torch.drift import DriftFn
 from tem_torch.errors import SIGN_ADVICE, DivergenceError, name_chains
 from tem_torch.layout import Layout, describe_shape, has_values, tensors_of
@@ -22,7 +22,7 @@ from tem_torch.scheme.mistakes import NAN_GRADIENT_ADVICE, advising, start_error
 from tem_torch.scheme.schedule import Schedule, step_size_at
 from tem_torch.scheme.settings import Settings
 from tem_torch.scheme.stats import Stats
-from tem_torch.scheme.step import StepContext
+from tem_torch.scheme.step import Aux, StepContext
 from tem_torch.state import ChainState
 from tem_torch.truncation.growth import GrowthBound
 from tem_torch.truncation.projections import BoxReflection, whole_space
@@ -72,7 +72,8 @@ def bound_drift(
 class BoundKernel:
     """All that is needed to take steps from `state`, whose automatic settings must be filled in.
 
-    `noise` is the `stream`, unless a caller puts another source in its place.
+    `noise` is the `stream`, unless a caller puts another source in its place. A caller that has
+    just taken steps gives their `aux`, so that it need not be evaluated again.
     """
 
     def __init__(
@@ -84,7 +85,9 @@ class BoundKernel:
         geometry: Geometry | None = None,
         stream: Stream = Stream.STEPS,
         first_chain: int = 0,
+        aux: Aux = None,
     ) -> None:
+        self._aux = aux
         self.settings, self.scheme, self.state = settings, settings.scheme, state
         self.drift_fn, self.layout = drift_fn, drift_fn.layout
         self.start = x = self.layout.flatten(state.position)
@@ -124,12 +127,18 @@ class BoundKernel:
         if state.step == 0:
             self.check_growth_bound()
         params = self.schedule.params_at(state.step)
-        aux = self.scheme.init_aux(self.context, x, state.aux, params, self._aux_normals)
+        if (aux := self._aux) is None:
+            aux = self.scheme.init_aux(self.context, x, state.aux, params, self._aux_normals)
         failed_at = None
         if not self.context.can_sync or state.nonfinite.any():
             failed_at = x.new_full((len(x),), NEVER_FAILED, dtype=torch.int32)
             failed_at.masked_fill_(state.nonfinite, SKIPPED)
         return Carry(x, aux, Stats(), failed_at)
+
+    def count_gradients(self, steps: int) -> None:
+        """Those of compiled steps."""
+        gradients = steps * self.scheme.gradients_per_step(self.constants)
+        self.drift_fn.evaluations.rows += round(gradients * len(self.start))
 
     def set_time(self, step: int) -> None:
         if self.context.set_time:
@@ -233,12 +242,7 @@ def _as_tensor(like: torch.Tensor, value: float | torch.Tensor) -> torch.Tensor:
 
 
 def _require_diagonal(geometry: Geometry) -> None:
-    noise_factor = geometry.noise_factor
-    if (
-        noise_factor is not None
-        and has_values(noise_factor)
-        and not is_diagonal(covariance_of(noise_factor))
-    ):
+    if not geometry.has_uncorrelated_noise:
         raise ValueError(
             "Box(support=True) needs uncorrelated noise, because reflecting correlated noise at a "
             "wall changes the target. Use a diagonal diffusion or preconditioner, or transform "

@@ -9,6 +9,7 @@ import torch
 from tem_torch.diffusion import Geometry, as_matrix
 from tem_torch.drift import DriftFn, Function
 from tem_torch.layout import Layout, Position
+from tem_torch.metric import Correction, Metric
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.schedule import Clock, StepSize, Temperature, radius_of, step_size_at
 from tem_torch.state import ChainState
@@ -33,10 +34,12 @@ class Settings:
     step_size: StepSize | Literal["auto"]
     temperature: Temperature | None
     preconditioner: Position | str | None
+    low_rank: Correction | Literal["auto"] | None
     diffusion: torch.Tensor | None
     truncation: Region | Literal["auto"] | None
     tolerance: float
     time_dependent: bool
+    target_acceptance: float | None
 
     default_warmup: ClassVar[int] = 2000
     is_tempered: ClassVar[bool] = False
@@ -72,8 +75,10 @@ class Settings:
         return self.preconditioner if isinstance(self.preconditioner, str) else None
 
     @property
-    def learnt_ndim(self) -> int | None:
-        return {"diag": 1, "dense": 2}.get(self.learnt_form or "")
+    def acceptance_aim(self) -> float:
+        aim = self.target_acceptance or self.scheme.target_acceptance
+        assert aim is not None
+        return aim
 
     @property
     def gradients_per_step(self) -> float:
@@ -90,9 +95,10 @@ class Settings:
         """Drop from `state` what another kind of kernel left in it."""
         if state.kernel_name == self.kernel_name:
             return state
-        return dataclasses.replace(
-            state, step_size=None, region=None, learnt=None, aux=(), kernel_name=self.kernel_name
-        )
+        # The preconditioner stays, and so must its correction.
+        learnt = {key: each for key, each in (state.learnt or {}).items() if key == "low_rank"}
+        dropped: Any = {"step_size": None, "region": None, "aux": (), "learnt": learnt or None}
+        return dataclasses.replace(state, kernel_name=self.kernel_name, **dropped)
 
     def forget(self, state: ChainState) -> ChainState:
         """What a state has learnt may be for another energy, other arguments or tolerance."""
@@ -109,7 +115,7 @@ class Settings:
     def unlearnt(self, state: ChainState) -> list[str]:
         """The settings that only a warm-up can fill in."""
         has = state.preconditioner
-        fits = has is not None and self.learnt_ndim in (None, has.ndim)
+        fits = has is not None and self.learnt_form != ("diag" if Metric(has).is_dense else "dense")
         missing = (
             [f'preconditioner="{self.preconditioner}"'] if self.learnt_form and not fits else []
         )
@@ -169,15 +175,29 @@ class Settings:
         """The second law, for a scheme that has one."""
         return None
 
-    def preconditioner_in(self, state: ChainState) -> torch.Tensor | None:
+    def metric_in(self, state: ChainState) -> Metric | None:
         if isinstance(given := self.preconditioner, str):
-            return state.preconditioner
-        return None if given is None else as_matrix(given, Layout.of(state.position))
+            correction = (state.learnt or {}).get("low_rank") if self.low_rank else None
+            learnt = state.preconditioner
+            return None if learnt is None else Metric(learnt, correction)
+        if given is None:
+            return None
+        layout = Layout.of(state.position)
+        matrix = as_matrix(given, layout)
+        if not isinstance(self.low_rank, tuple):
+            return Metric(matrix)
+        if matrix.shape != (layout.size,) or self.low_rank[0].shape[1] != layout.size:
+            raise ValueError(
+                f"low_rank corrects a diagonal preconditioner in {self.low_rank[0].shape[1]} "
+                f"coordinates, but the preconditioner has shape {tuple(matrix.shape)}, and one "
+                f"chain has d = {layout.size}. Give low_rank=None."
+            )
+        return Metric(matrix, self.low_rank)
 
     def geometry(self, state: ChainState, like: torch.Tensor) -> Geometry:
         if self.diffusion is not None:
             return Geometry.diffusing(self.diffusion, like)
-        return Geometry.preconditioned(self.preconditioner_in(state), like)
+        return Geometry.preconditioned(self.metric_in(state), like)
 
     def projected(self, state: ChainState, region: Region) -> ChainState:
         """`X₀ = π(x₀)`, where the region confines the state."""

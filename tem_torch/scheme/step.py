@@ -5,8 +5,9 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 
-from tem_torch.diffusion import Geometry, transform
+from tem_torch.diffusion import Geometry
 from tem_torch.drift import Force
+from tem_torch.maps import transform
 from tem_torch.noise import Stream
 from tem_torch.scheme.control import Control
 from tem_torch.scheme.stats import Stats
@@ -97,13 +98,6 @@ class StepContext(NamedTuple):
     def correlate(self, normals: torch.Tensor) -> torch.Tensor:
         """Standard normals, given the covariance of the noise."""
         return transform(self.geometry.noise_factor, normals, self.tracing)
-
-    def whiten_force(self, force: torch.Tensor) -> torch.Tensor:
-        """`whiten(precondition(force))`, in one product."""
-        factor = self.geometry.noise_factor
-        return transform(
-            factor.mT if factor is not None and factor.ndim == 2 else factor, force, self.tracing
-        )
 
     def whiten(self, move: torch.Tensor) -> torch.Tensor:
         return transform(self.geometry.whiten, move, self.tracing)

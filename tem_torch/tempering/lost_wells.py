@@ -11,9 +11,7 @@ import torch
 
 from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.convergence.advice import WEIGH_APART
-from tem_torch.drift import DriftFn
 
-_ENERGY_SNAPSHOTS = 16
 # A well matters from this share of the mass on. It is lost if it gets so many times fewer draws.
 _SHARE_THAT_MATTERS, _SHORTFALL = 0.01, 50
 
@@ -25,12 +23,10 @@ class Wells(NamedTuple):
     log_mass: torch.Tensor
 
     @classmethod
-    def of(cls, draws: PilotDraws, drift_fn: DriftFn, chains: int) -> "Wells":
+    def of(cls, draws: PilotDraws) -> "Wells":
         """As for Gaussians, with each width measured while the other coordinates are fixed."""
-        positions, size = draws.positions, draws.positions.shape[2]
-        snapshots = positions[:: math.ceil(len(positions) / _ENERGY_SNAPSHOTS)]
-        energies = [drift_fn.energies(x, chains) for x in snapshots]
-        energy = torch.stack(energies).mean(0) / draws.temperature[:, 0]
+        assert draws.energies is not None
+        positions, size, energy = draws.positions, draws.positions.shape[2], draws.energies.mean(0)
         offsets, forces = positions - positions.mean(0), draws.forces / draws.temperature
         # A pilot's coarse steps heat it by this factor, which the virial measures.
         heat = (-(offsets * forces).mean((0, 2))).clamp_min(1)

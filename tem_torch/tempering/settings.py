@@ -55,6 +55,10 @@ class TemperedSettings(Settings):
         return self.inner.is_exact
 
     @property
+    def acceptance_aim(self) -> float:
+        return dataclasses.replace(self.inner, scheme=self.scheme.mover).acceptance_aim
+
+    @property
     def gradients_per_step(self) -> float:
         return _LIKELY_GRADIENTS
 

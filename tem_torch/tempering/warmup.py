@@ -11,8 +11,9 @@ from tem_torch._util.memory import require_room
 from tem_torch.adaptation.acceptance import step_correction
 from tem_torch.adaptation.audit import audit
 from tem_torch.adaptation.region.choose import with_region
+from tem_torch.adaptation.tuning import Call, Tuning
 from tem_torch.adaptation.warmup import Outcome, Warmup
-from tem_torch.backends.choice import Backend
+from tem_torch.adaptation.windows import Place, Snapshot, Stage, run_windows
 from tem_torch.convergence import faults
 from tem_torch.convergence.advice import fix_for
 from tem_torch.convergence.evidence import of_snapshots
@@ -22,7 +23,7 @@ from tem_torch.runtime.loop import Runner
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.settings import Settings
 from tem_torch.scheme.stats import Stats
-from tem_torch.state import ChainState
+from tem_torch.state import ChainState, decode_state, encode_state
 from tem_torch.tempering import ladder as placing
 from tem_torch.tempering.coverage import Coverage
 from tem_torch.tempering.heating import wide_span
@@ -48,57 +49,71 @@ _TRIPS_PER_STATE, _LONGEST = 2, 10
 _WORKING_COPIES = 16
 # A round keeps about this many rows, from up to so many of its steps.
 _KEPT_ELEMENTS, _ENOUGH_ROWS, _SNAPSHOTS = 2**21, 4096, 32
+# A few proposals do not pin a rate down, so the old step counts as so many.
+_EARLIER_PROPOSALS = 32
 _SETTLED = faults.Standard(r_hat=1.1)
 
 
-class LadderWarmup:
-    """Learns the ladder, in part of a warm-up of `length` steps from `state`."""
+class LadderWarmup(Stage[tuple[Stats, torch.Tensor]]):
+    """Learns the ladder, in a part of the `call`'s warm-up from `state`. A window is a round."""
 
-    def __init__(
-        self,
-        settings: TemperedSettings,
-        backend: Backend,
-        state: ChainState,
-        length: int,
-        *,
-        extends: bool,
-        raises: bool,
-        note: Note,
-        progress: Callable[[int], object],
-    ) -> None:
-        if backend.drift_fn.chain_args:
+    def __init__(self, settings: TemperedSettings, state: ChainState, call: Call) -> None:
+        if call.backend.drift_fn.chain_args:
             raise ValueError(
                 "ParallelTempering tunes one ladder for all chains, so they need one target, and "
                 "it takes no chain_args. Run each target in a call of its own."
             )
-        self.settings, self.backend, self.layout = settings, backend, backend.drift_fn.layout
+        self.settings, self.call, self.state = settings, call, state
+        self.backend, self.layout = call.backend, call.backend.drift_fn.layout
         # Until the kernel itself is tuned, the target's rung is moved like any other.
         scheme = TemperedScheme(settings.scheme.mover)
         self.tuning = dataclasses.replace(
             settings, scheme=scheme, step_size=UNIT_STEP, preconditioner=None
         )
-        self.state, self.length, self.extends = state, length, extends
-        self.raises, self.note, self.progress = raises, note, progress
+        self.rounds = [max(1, int(share * call.length)) for share in _ROUNDS]
+        self.first_step, self.most_extra = state.step, (_LONGEST - 1) * call.length * call.automatic
 
-    def run(self) -> tuple[ChainState, Outcome]:
-        """The state with its ladder. It counts the steps used."""
-        ladder = self._first_ladder()
-        rounds = [max(1, int(share * self.length)) for share in _ROUNDS]
-        for done, steps in enumerate(rounds, 1):
-            ladder = self._after_round(ladder, steps, resizes=done in _RESIZED_AFTER)
-        extra, most = 0, (_LONGEST - 1) * self.length * self.extends
-        while extra < most and not self._has_settled(ladder):
-            steps = min(most - extra, (sum(rounds) + extra) // 3)
-            ladder, extra = self._after_round(ladder, steps, resizes=False), extra + steps
+    def learn(
+        self, all_steps: range, resumed: Snapshot | None, offer: Callable[[Snapshot], None] | None
+    ) -> tuple[ChainState, Outcome]:
+        """As for a `Warmup`. The pilot is brief, and is run again when a call is resumed."""
+        self.ladder, start = self._first_ladder(), Place()
+        if resumed:
+            self.state = decode_state(resumed["state"]).to(self.state.nonfinite.device)
+            self.ladder, start = (
+                Ladder.decode(self.state.learnt) or self.ladder,
+                Place(*resumed["place"]),
+            )
+            self._use_reference(self.ladder.span)
+            self.call.pace.advance(self.state.step - self.first_step)
+
+        def save(place: Place) -> None:
+            if offer:
+                state = dataclasses.replace(self.state, learnt=self.ladder.encode())
+                offer({"state": encode_state(state), "place": tuple(place)})
+
+        run_windows([self], start, save)
+        ladder, extra = self.ladder, self._extra_steps()
         uncovered = self.settings.reference and self.coverage.complaint(self.cold, self.layout)
         log_normalizer = ladder.log_normalizers[-1].item()
         log_normalizer += self.settings.log_mass_of_reference(self.layout)[0]
         if message := uncovered or self.wells.complaint(self.cold_energies, log_normalizer):
-            self.note(message, ConvergenceWarning)
-        gave_up = extra == most > 0 and not self._has_settled(ladder)
+            self.call.note(message, ConvergenceWarning)
+        gave_up = extra == self.most_extra > 0 and not self._has_settled(ladder)
         mixed = False if gave_up else ladder.trips >= len(ladder.betas) or None
         state = witnessed(self.settings, self._with_kernel_tuned(ladder), self.backend.drift_fn)
         return state, Outcome(extra, mixed, walled=self.walled)
+
+    def so_far(self) -> ChainState:
+        return dataclasses.replace(self.settings.forget(self.state), aux=())
+
+    def length(self, window: int) -> int:
+        if window < len(self.rounds):
+            return self.rounds[window]
+        return min(self.most_extra - self._extra_steps(), (self.state.step - self.first_step) // 3)
+
+    def _extra_steps(self) -> int:
+        return self.state.step - self.first_step - sum(self.rounds)
 
     def _has_settled(self, ladder: Ladder) -> bool:
         """Round trips do not show a narrow well that is still filling, but the chains may."""
@@ -114,19 +129,19 @@ class LadderWarmup:
         exact = dataclasses.replace(
             inner, scheme=settings.scheme.mover, step_size="auto", preconditioner="auto"
         )
-        warmup = self._warmup(exact, self.state, _PILOT_STEPS, self.note)
-        pilot, size = warmup.pilot, self.layout.size
+        warmup = self._warmup(exact, self.state, _PILOT_STEPS, self.call.note)
+        tuning, pilot, size = warmup.tuning, warmup.tuning.pilot, self.layout.size
         if not pilot.alive.any():
             raise ValueError("The energy or its gradient is not finite at x0 in any chain.")
-        draws = warmup.explore(warmup.approach(), lambda _snapshot: None)
-        _require_a_normalizer(warmup)
-        self.features = warmup.equilibrium.features
-        audit(exact, pilot, draws, self.note)
-        self.wells = Wells.of(warmup.equilibrium.centred(draws), pilot.drift_fn, len(pilot.x))
+        draws = warmup.survey()
+        _require_a_normalizer(tuning)
+        self.features = tuning.equilibrium.features
+        audit(exact, pilot, draws, self.call.note)
+        self.wells = Wells.of(tuning.equilibrium.centred(draws))
         self.walled = pilot.walled
         temperature, span = draws.temperature[0, 0], None
         if settings.reference is None:
-            span = wide_span(pilot, temperature, warmup.support_step())
+            span = wide_span(pilot, temperature, tuning.support_step())
         x = pilot.x.where(pilot.alive[:, None], pilot.x[pilot.alive][0])
         samples = self._draw_reference(span, x)
 
@@ -192,10 +207,9 @@ class LadderWarmup:
         state = dataclasses.replace(self.state, learnt=ladder.encode())
         return BoundKernel(self.tuning, state, self.backend.drift_fn)
 
-    def _after_round(self, ladder: Ladder, steps: int, resizes: bool) -> Ladder:
-        """Take `steps`, and learn from them."""
-        stats, forces = self._run(ladder, steps)
-        alive, sweeps = ~self.state.nonfinite, steps * ladder.sweeps
+    def update(self, seen: tuple[Stats, torch.Tensor], window: int) -> bool:
+        (stats, forces), ladder = seen, self.ladder
+        alive, sweeps = ~self.state.nonfinite, self._steps * ladder.sweeps
         assert stats.rung_accepted is not None
         assert stats.refused_swaps is not None
         assert stats.round_trips is not None
@@ -206,29 +220,34 @@ class LadderWarmup:
         ratios = placing.log_ratios(stats, ladder, alive)
         known = ladder.log_normalizers.diff()
         ratios = ratios.nan_to_num(math.nan, math.nan, math.nan).where(ratios.isfinite(), known)
-        # A few proposals do not pin a rate down, so the old values keep some weight.
-        seen = sweeps * int(alive.sum())
-        mover, trust = self.settings.scheme.mover, seen / (seen + 32)
-        correction = step_correction(mover, accepted / sweeps, 2 if mover.has_trajectories else 3)
+        # A rung's step scales its moves' length, whose square is the step of a diffusion.
+        mover = self.settings.scheme.mover
+        power = mover.acceptance_power * (1 if mover.has_trajectories else 2)
+        proposals, aim = sweeps * int(alive.sum()), self.settings.acceptance_aim
+        correction = step_correction(accepted / sweeps, proposals, _EARLIER_PROPOSALS, aim, power)
         roots, kept_length = self.precisions.improved(ladder, forces)
-        steps_now = ladder.steps * kept_length * correction.clamp_min(0.2) ** trust
+        steps_now = ladder.steps * kept_length * correction.clamp_min(0.2)
         ladder = ladder._replace(
             roots=roots,
             steps=steps_now.minimum(self.precisions.longest_steps(roots)),
             log_normalizers=torch.cat([ratios.new_zeros(1), ratios.cumsum(0)]),
             trips=ladder.trips + trips.item(),
         )
-        return self._respaced(self._widened(ladder), refused / sweeps, resizes)
+        resizes = window + 1 in _RESIZED_AFTER
+        self.ladder = self._respaced(self._widened(ladder), refused / sweeps, resizes)
+        is_planned = window + 1 < len(self.rounds)
+        return not is_planned and (not self.most_extra or self._has_settled(self.ladder))
 
-    def _run(self, ladder: Ladder, steps: int) -> tuple[Stats, torch.Tensor]:
+    def run(self, steps: int) -> tuple[Stats, torch.Tensor]:
         """The counts, and some (rows, rungs, d) forces in the rungs' coordinates.
 
         It also keeps `cold`, which is (snapshots, chains, d) of the target's rung, and its `U/T`.
         """
+        ladder, self._steps = self.ladder, steps
         bound, alive = self._bound(ladder), ~self.state.nonfinite
         rows = min(_ENOUGH_ROWS, _KEPT_ELEMENTS // ladder.roots.shape[:2].numel())
         chains = alive.nonzero()[: max(rows // min(steps, _SNAPSHOTS), 8), 0]
-        runner = Runner(bound, self.backend, raises=self.raises, progress=self.progress)
+        runner = Runner(bound, self.backend, raises=self.call.raises, pace=self.call.pace)
         end, thin = self.state.step + steps, math.ceil(steps / max(1, rows // len(chains)))
         kept = []
         # It stops for each snapshot, so that the run proper can use the same compiled code.
@@ -250,9 +269,12 @@ class LadderWarmup:
         if ladder.span is None or not self.coverage.complaint(self.cold, self.layout):
             return ladder
         span = ladder.span.covering(Span.round(self.cold.flatten(0, 1)))
+        self._use_reference(span)
+        return ladder._replace(span=span, trips=0.0)
+
+    def _use_reference(self, span: Span | None) -> None:
         self._draw_reference(span, self.layout.flatten(self.state.position))
         self.precisions = Precisions(self.coverage.scale, self.precisions.dense)
-        return ladder._replace(span=span, trips=0.0)
 
     def _respaced(self, ladder: Ladder, refused: torch.Tensor, resizes: bool) -> Ladder:
         barriers, rungs = placing.measured_spacing(refused), len(ladder.betas)
@@ -281,8 +303,8 @@ class LadderWarmup:
         tuned = dataclasses.replace(state, aux=(), learnt=None, step_size=None, preconditioner=None)
         if inner.unlearnt(tuned):
             warmup = self._warmup(inner, tuned, 2 * _PILOT_STEPS, lambda *_finding: None)
-            tuned, _ = warmup.run(range(1), None, lambda _snapshot: None)
-        tuned = with_region(inner, tuned, self.backend.drift_fn, range(1), note=self.note)
+            tuned, _ = warmup.learn(range(1), None, None)
+        tuned = with_region(inner, tuned, self.backend.drift_fn, range(1), note=self.call.note)
         return dataclasses.replace(
             tuned,
             position=state.position,
@@ -293,16 +315,8 @@ class LadderWarmup:
         )
 
     def _warmup(self, settings: Settings, state: ChainState, length: int, note: Note) -> Warmup:
-        return Warmup(
-            settings,
-            self.backend,
-            state,
-            length,
-            extends=False,
-            raises=self.raises,
-            note=note,
-            progress=lambda _steps: None,
-        )
+        call = self.call._replace(length=length, automatic=False, note=note)
+        return Warmup(settings, state, call._replace(pace=call.pace.quiet()))
 
     @staticmethod
     def _require_room(rungs: int, x: torch.Tensor) -> None:
@@ -314,16 +328,16 @@ class LadderWarmup:
         )
 
 
-def _require_a_normalizer(warmup: Warmup) -> None:
-    pilot, found = warmup.pilot, warmup.equilibrium
-    if warmup.is_random or not pilot.has_one_target:
+def _require_a_normalizer(tuning: Tuning) -> None:
+    pilot, found = tuning.pilot, tuning.equilibrium
+    if tuning.is_random or not pilot.has_one_target:
         raise ValueError(
             "ParallelTempering swaps states by their energies, but this energy is random, or "
             "differs from chain to chain. Evaluate one target, on all of the data."
         )
     if found.angle is not None:
-        fault = faults.undeclared_angle(warmup.layout.name_coordinate(found.angle))
-        fix = fix_for(fault.cause, warmup.settings)
+        fault = faults.undeclared_angle(tuning.layout.name_coordinate(found.angle))
+        fix = fix_for(fault.cause, tuning.settings)
     elif found.symmetry.free:
         fault, fix = faults.free_translation(found.symmetry.dimension), "Add a trap for the centre."
     else:

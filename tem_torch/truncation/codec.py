@@ -3,13 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
-from tem_torch.truncation.regions import Ball, Box, Region, RowwiseRegion, WhitenedRegion
+from tem_torch.truncation.regions import (
+    Ball,
+    Box,
+    LowRankRegion,
+    Region,
+    RowwiseRegion,
+    WhitenedRegion,
+)
 
 _WHITENED = ("center", "scale", "low", "high", "radius", "in_ball")
 # The stored name of each kind, and of its arguments. These are the format, and never change.
 _KINDS: dict[str, tuple[type[Region], tuple[str, ...]]] = {
     "Ball": (Ball, ("radius", "center")),
     "Box": (Box, ("low", "high", "support")),
+    "LowRankRegion": (LowRankRegion, (*_WHITENED, "left", "right")),
     "RowwiseRegion": (RowwiseRegion, _WHITENED),
     "WhitenedRegion": (WhitenedRegion, _WHITENED),
 }

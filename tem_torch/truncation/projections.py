@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import torch
 
-from tem_torch.diffusion import transform
+from tem_torch.maps import Map, transform
 
 # On a quartic, a Metropolis step longer than this share of the stable radius is rejected for ever.
 _LONGEST_MOVE = 0.25
@@ -160,8 +160,8 @@ class WhitenedProjection(NamedTuple):
     """A box, then a ball over the coordinates where `in_ball` is 1, in `whiten·(x − center)`."""
 
     center: torch.Tensor
-    noise_factor: torch.Tensor | None
-    whiten: torch.Tensor | None
+    noise_factor: Map | None
+    whiten: Map | None
     box: BoxProjection
     in_ball: torch.Tensor
 

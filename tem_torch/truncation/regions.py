@@ -12,8 +12,9 @@ import torch
 
 from tem_torch._util.checks import real_number, real_tensor
 from tem_torch._util.devices import moved_like
-from tem_torch.diffusion import check_dimension, inverse
+from tem_torch.diffusion import check_dimension
 from tem_torch.layout import Layout, Position, map_position, tensors_of
+from tem_torch.maps import LowRank, Map, as_map, moved
 from tem_torch.truncation.periods import Periods
 from tem_torch.truncation.projections import (
     BallProjection,
@@ -262,14 +263,31 @@ class WhitenedRegion(Region):
         noise_factor = whiten = None
         if self.scale is not None:
             check_dimension("scale", self.scale, layout.size)
-            noise_factor = moved_like(self.scale.contiguous(), like)
-            whiten = moved_like(inverse(self.scale), like)
+            noise_factor, whiten = moved(self._root(), like), moved(self._root().inverse(), like)
         center = self._center(layout, like)
         in_ball = (_flat("in_ball", self.in_ball, layout, like) != 0).to(like)
         return WhitenedProjection(center, noise_factor, whiten, _walls(self, layout, like), in_ball)
 
     def _center(self, layout: Layout, like: torch.Tensor) -> torch.Tensor:
         return _flat("center", self.center, layout, like)
+
+    def _root(self) -> Map:
+        return as_map(self.scale)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LowRankRegion(WhitenedRegion):
+    """One with `x = center + (diag(scale) + leftᵀ·right)·z`, as for a corrected preconditioner."""
+
+    left: Any = None
+    right: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(left=real_tensor("left", self.left), right=real_tensor("right", self.right))
+
+    def _root(self) -> Map:
+        return LowRank(self.scale, self.left, self.right)
 
 
 class RowwiseRegion(WhitenedRegion):

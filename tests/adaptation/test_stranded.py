@@ -24,7 +24,7 @@ def two_basins(log_weight, width):
 
 @pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALA, tt.MALT])
 def test_chains_in_a_negligible_basin_are_restarted_and_the_report_says_so(Kernel):
-    run = tt.sample(Kernel(two_basins(-300, 1)), STARTS, 20, thin=100, seed=0)
+    run = tt.sample(Kernel(two_basins(-300, 1)), STARTS, 30, thin=100, seed=0)
     assert run.report.restarts == 16
     assert "restarted   16 times" in str(run.report)
     assert_mean(run.samples**2, 1.0, resolves=0.06, bias=0.02)

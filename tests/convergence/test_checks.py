@@ -160,10 +160,11 @@ def test_a_spread_that_still_grows_is_caught():
 
 @pytest.mark.parametrize("chains", [4, 300])
 @pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALT])
-def test_an_easy_target_gets_no_warning_and_no_longer_warm_up(Kernel, chains):
+def test_an_easy_target_gets_no_warning_and_a_short_warm_up(Kernel, chains):
     for seed in range(3):
         report = tt.sample(Kernel(quartic), torch.zeros(chains, 5), seed=seed).report
-        assert (report.warnings, report.warmup_steps) == ((), 2000)
+        assert report.warnings == ()
+        assert report.warmup_steps < (300 if Kernel is tt.MALT else 800)
 
 
 @pytest.mark.slow

@@ -11,9 +11,9 @@ from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region import fit
 from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.backends.choice import Backend
-from tem_torch.diffusion import transform
 from tem_torch.drift import DriftFn
 from tem_torch.errors import Note, warn
+from tem_torch.maps import transform
 from tem_torch.scheme.schedule import Schedule, largest_step_size, radius_of, step_size_at
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState

@@ -11,7 +11,15 @@ from typing import NamedTuple
 import torch
 
 from tem_torch.adaptation.region.scan import Scanner
-from tem_torch.truncation.regions import Ball, Box, Region, RowwiseRegion, WhitenedRegion
+from tem_torch.maps import Dense, LowRank, Map
+from tem_torch.truncation.regions import (
+    Ball,
+    Box,
+    LowRankRegion,
+    Region,
+    RowwiseRegion,
+    WhitenedRegion,
+)
 
 _SPARSE_GROUPS = 16
 # Beyond this, evaluations are costly enough to make do with fewer groups.
@@ -127,7 +135,7 @@ def enclosing(shapes: Sequence[Shape], centers: Sequence[torch.Tensor]) -> Shape
     return Shape(torch.stack(sides).amax(0), in_ball, radius if in_ball.any() else math.inf)
 
 
-def as_region(shape: Shape, center: torch.Tensor, scale: torch.Tensor | None) -> Region:
+def as_region(shape: Shape, center: torch.Tensor, root: Map | None) -> Region:
     """The simplest public region that is `shape` about `center`."""
 
     def tidy(vector: torch.Tensor) -> object:
@@ -137,16 +145,18 @@ def as_region(shape: Shape, center: torch.Tensor, scale: torch.Tensor | None) ->
     low, high = -shape.sides[0], shape.sides[1]
     if not (has_ball or has_walls):
         return Ball(math.inf)
+    scale = root and root[0]
+    limits = tidy(low), tidy(high), shape.radius, tidy(shape.in_ball.to(center))
+    if isinstance(root, LowRank):
+        return LowRankRegion(tidy(center), scale, *limits, root.left, root.right)
     if center.ndim == 2:  # One for each chain.
-        in_ball = tidy(shape.in_ball.to(center))
-        return RowwiseRegion(center, scale, tidy(low), tidy(high), shape.radius, in_ball)
-    if not has_ball and (scale is None or scale.ndim < 2):
+        return RowwiseRegion(center, scale, *limits)
+    if not (has_ball or isinstance(root, Dense)):
         stretch = 1 if scale is None else scale
         return Box(tidy(center + stretch * low), tidy(center + stretch * high))
     if not has_walls and scale is None and shape.in_ball.all():
         return Ball(shape.radius, tidy(center))
-    in_ball = tidy(shape.in_ball.to(center))
-    return WhitenedRegion(tidy(center), scale, tidy(low), tidy(high), shape.radius, in_ball)
+    return WhitenedRegion(tidy(center), scale, *limits)
 
 
 def evened(shape: Shape, symmetric: bool) -> Shape:

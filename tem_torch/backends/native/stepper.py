@@ -58,6 +58,7 @@ class NativeDrift(DriftFn):
         return self if len(self.native.kinds) > 1 else self.plain.with_potential(potential)
 
     def _evaluate(self, x: torch.Tensor) -> Force:
+        self.evaluations.rows += len(x)
         drift, *energy = self.native(x, time=self.time)
         return Force(drift, energy[0] if energy else None)
 

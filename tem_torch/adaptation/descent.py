@@ -1,0 +1,93 @@
+"""The first stage: pilot steps bring the chains in, under a metric that follows the curvature."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from tem_torch.adaptation import estimators
+from tem_torch.adaptation.draws import PilotDraws
+from tem_torch.adaptation.scout import lowest_points
+from tem_torch.adaptation.stranded import NEGLIGIBLE, LogMass
+from tem_torch.adaptation.tuning import Tuning
+from tem_torch.adaptation.windows import Place, Stage, growing, run_windows
+
+_FIRST_WINDOW = 12
+# The energy has stopped falling once it falls by under this many T·√d from half to half a window.
+_LEVEL = 0.5
+# After so many steps, a slow fall is left to L-BFGS and to later stages.
+_LONG_DESCENT = 300
+# L-BFGS may take so many evaluations for each step of the descent.
+_SCOUTED_PER_STEP = 3
+
+
+@dataclass
+class Descent(Stage[PilotDraws]):
+    """It ends by the pilot's step `end`. If it `scouts`, it looks past any plateau."""
+
+    tuning: Tuning
+    end: int
+    scouts: bool = False
+
+    def length(self, window: int) -> int:
+        return growing(_FIRST_WINDOW, window, self.end - self.tuning.pilot.steps_taken)
+
+    def run(self, steps: int) -> PilotDraws:
+        tuning, pilot = self.tuning, self.tuning.pilot
+        self._sizes, self._steps = pilot.size, steps
+        return pilot.survey(tuning.temperature(), tuning.support_step(), steps)
+
+    def update(self, draws: PilotDraws, window: int) -> bool:
+        tuning, pilot, size = self.tuning, self.tuning.pilot, self.tuning.layout.size
+        if tuning.has_run_off:
+            return True
+        is_done = pilot.has_arrived(tuning.temperature(), self._sizes, self._steps)
+        if is_done and draws.energies is not None and not tuning.is_random:
+            is_level = bool(LogMass.of(draws).fall.median() < _LEVEL * math.sqrt(size))
+            is_done = is_level or pilot.steps_taken > _LONG_DESCENT
+        if tuning.form is None or tuning.is_random or len(draws.positions) < 2:
+            return is_done
+        if tuning.refit(_differences(tuning.equilibrium.centred(draws))):
+            pilot.rescale_steps()
+        has_rows = draws.positions.shape[:2].numel() >= tuning.form.rows_wanted(size)
+        return is_done and has_rows and window > 0
+
+    def final(self, draws: PilotDraws) -> PilotDraws:
+        tuning = self.tuning
+        if self.scouts and tuning.compares_basins(draws) and not tuning.has_run_off:
+            return self._past_any_plateau(draws)
+        return draws
+
+    def _past_any_plateau(self, draws: PilotDraws) -> PilotDraws:
+        """Each chain moves only to its own lowest point, and only if that has far more mass."""
+        tuning, pilot = self.tuning, self.tuning.pilot
+        most = _SCOUTED_PER_STEP * min(pilot.steps_taken, _LONG_DESCENT)
+        points, falls = lowest_points(pilot, draws.temperature[0, 0], most)
+        # A Gaussian's bulk lies d/2 above its lowest point.
+        if not (promising := falls > tuning.layout.size + NEGLIGIBLE).any():
+            return draws
+        before, x, sizes = tuning.encode(), pilot.x, pilot.size
+        pilot.move_to(points.where(promising[:, None], x))
+        again = Descent(tuning, pilot.steps_taken + _LONG_DESCENT)
+        later: PilotDraws = run_windows([again], Place(), lambda _place: None)
+        gained = LogMass.of(later).at_least > LogMass.of(draws).at_most + NEGLIGIBLE
+        if not gained.any():  # As in a funnel's neck, whose energy is low and whose volume is too.
+            taken = pilot.steps_taken
+            tuning.restore(before)
+            pilot.steps_taken = taken
+            return draws
+        stays = ~promising.index_put((pilot.living,), promising[pilot.living] & ~gained)
+        pilot.move_to(pilot.x.where(stays[:, None], x))
+        pilot.size = pilot.size.where(stays, sizes)
+        return later.of_chains(stays[pilot.living])
+
+
+def _differences(draws: PilotDraws) -> PilotDraws:
+    """From step to step, which shows the curvature wherever a chain is. All chains count alike."""
+    moves, changes = draws.positions.diff(dim=0), draws.forces.diff(dim=0)
+    work = (moves * changes).sum(-1, keepdim=True).abs().mean(0)
+    weight = torch.where(work > 0, (work.median() / work).sqrt(), 1).nan_to_num(0, 0)
+    weight = weight.where(weight.any(), 1)
+    return estimators.without_strays(
+        PilotDraws(moves * weight, changes * weight, draws.temperature)
+    )

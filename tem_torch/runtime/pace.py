@@ -1,0 +1,42 @@
+"""The clock of a call: its progress bar, and its deadline."""
+
+import math
+import time
+from collections.abc import Callable
+
+from tem_torch.runtime.distributed import SingleProcess
+
+# A stretch of steps doubles while it lasts under this share of the time allowed.
+_BRIEF = 0.02
+
+
+class OutOfTime(Exception):
+    """The deadline has passed. It is raised between steps, so the runner's carry is whole."""
+
+
+class Pace:
+    """`advance` is told of every stretch of steps. The `seconds` allowed count from now."""
+
+    def __init__(
+        self, advance: Callable[[int], object] = lambda _steps: None, seconds: float | None = None
+    ) -> None:
+        self.advance, self.seconds = advance, seconds
+        self._latest = time.monotonic()
+        self._deadline = self._latest + (seconds or math.inf)
+
+    def quiet(self) -> "Pace":
+        """For steps that the bar does not count."""
+        other = Pace(seconds=self.seconds)
+        other._deadline = self._deadline
+        return other
+
+    def next_stretch(self, last: int, longest: int, group: SingleProcess) -> int:
+        """How many steps to take before the next look at the leading rank's clock."""
+        if self.seconds is None:
+            return longest
+        before, self._latest = self._latest, time.monotonic()
+        is_brief = self._latest - before < _BRIEF * self.seconds
+        is_late, is_brief = group.collect((self._latest > self._deadline, is_brief))[0]
+        if is_late:
+            raise OutOfTime
+        return max(1, min(2 * last if is_brief else last, longest))
