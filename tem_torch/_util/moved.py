@@ -10,7 +10,7 @@ from typing import Any
 # Each old module, and where its picklable names live now. None is a package that is gone.
 _MODULES = {
     "engine": None,
-    "engine.estimating": "sampling.estimate",
+    "engine.estimating": "results.estimate",
     "engine.report": "results.report",
     "engine.sampling": "sampling.sample",
     "engine.summary": "results.summary",

@@ -1,14 +1,16 @@
-"""The sums behind `estimate`: a mean and its standard error, in constant memory."""
+"""The sums behind `estimate`: a mean, its error and the spread, in constant memory."""
 
 import math
 
 import torch
 
 from tem_torch._util.devices import summing_dtype
+from tem_torch._util.memory import require_room
 from tem_torch.convergence.evidence import Evidence
 from tem_torch.convergence.halves import Halves
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.layout import Layout, Position, map_position, tensors_of
+from tem_torch.results.estimate import Averages
 from tem_torch.runtime.distributed import SingleProcess
 from tem_torch.scheme.observer import Observer
 
@@ -17,10 +19,16 @@ from tem_torch.scheme.observer import Observer
 _ENOUGH_CHAINS = 16
 _BATCHES = 32
 _PIECES = 4
+# The sums, and the temporaries that their statistics take.
+_COPIES = 3
 
 
 class Sums:
-    """Sums of the values over each piece of each chain, as (chains, pieces, values)."""
+    """Sums of the values over each piece of each chain, as (chains, pieces, values).
+
+    They are taken about each chain's first value, its `origin`, so that the spread loses no digits.
+    The statistics are of the chains that a mask marks, and so can be of any group of them.
+    """
 
     def __init__(self, observer: Observer, group: SingleProcess, chains: int, draws: int) -> None:
         self.layout = Layout.of(observer.example)
@@ -30,13 +38,22 @@ class Sums:
         self.pieces = min(wanted, draws)
         self.edges = [draws * piece // self.pieces for piece in range(self.pieces + 1)]
         dtype = summing_dtype(like.device)
+        require_room(
+            _COPIES * chains * (self.pieces + 1) * self.layout.size * dtype.itemsize,
+            like.device,
+            f"The sums of the {self.layout.size:,} values of f",
+            f"Return fewer from f. The sums are smallest with {_ENOUGH_CHAINS} chains.",
+        )
         self.sums = like.new_zeros(chains, self.pieces, self.layout.size, dtype=dtype)
-        self.squares = torch.zeros_like(self.sums[:, 0])
+        self.origin, self.squares = self.sums.new_zeros(2, chains, self.layout.size)
         self.group = group
         self.seen = self.piece = 0
 
     def add(self, observed: Position) -> None:
         values = self.layout.flatten(map_position(lambda each: each.to(self.sums), observed))
+        if not self.seen:
+            self.origin[self.group.rows] = values[:, 0].nan_to_num(0, 0, 0)
+        values = values - self.origin[self.group.rows, None]
         self.squares[self.group.rows] += values.square().sum(1)
         while values.shape[1]:
             taken = min(values.shape[1], self.edges[self.piece + 1] - self.seen)
@@ -53,27 +70,38 @@ class Sums:
         self.edges, self.piece = self.edges[::2] + more, half
 
     def result(self, finite: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, list[Finding]]:
-        self.group.fill_rows(self.sums)
-        sums = self.sums[finite]
-        mean = sums.sum((0, 1)) / (len(sums) * self.seen)
-        deviations = sums - sums.new_tensor(self.edges).diff()[:, None] * mean
-        batches = torch.cat([batch.sum(1) for batch in deviations.split(_PIECES, 1)])
-        variance = batches.square().sum(0) * len(batches) / (len(batches) - 1)
-        stderr = variance.sqrt() / (len(sums) * self.seen)
-        if len(batches) == 1:
-            stderr = torch.full_like(mean, math.inf)
-        neighbours = (deviations[:, 1:] * deviations[:, :-1]).sum((0, 1))
-        if not (self.batched and (neighbours > 0.6 * deviations.square().sum((0, 1))).any()):
-            return mean, stderr, []
+        """The mean, its error and any doubt about that. It gathers the sums of all ranks."""
+        for each in self.sums, self.origin, self.squares:
+            self.group.fill_rows(each)
+        averages = self.averages(finite)
+        if not (self.batched and _are_correlated(self._deviations(finite)[1])):
+            return averages.mean, averages.stderr, []
         message = (
             "The run is too short for the autocorrelation of f, so stderr is too small. Raise "
             f"num_steps, or run at least {_ENOUGH_CHAINS} chains."
         )
-        return mean, stderr, [(ConvergenceWarning, message)]
+        return averages.mean, averages.stderr, [(ConvergenceWarning, message)]
+
+    def averages(self, finite: torch.Tensor) -> Averages:
+        """After `result`."""
+        mean, deviations = self._deviations(finite)
+        count, totals = len(deviations) * self.seen, self.sums.sum(1)[finite]
+        within = (self.squares[finite] - totals.square() / self.seen).clamp_min(0)
+        between = deviations.sum(1).square() / self.seen
+        sd = ((within + between).sum(0) / (count - 1)).sqrt()
+        batches = torch.cat([batch.sum(1) for batch in deviations.split(_PIECES, 1)])
+        return Averages.of(mean, sd, batches / count, self.layout)
+
+    def _deviations(self, finite: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The mean, and the sums about it."""
+        sums, origin = self.sums[finite], self.origin[finite]
+        offsets = origin - origin[0]
+        mean = (offsets + sums.sum(1) / self.seen).mean(0)
+        lengths = sums.new_tensor(self.edges).diff()[:, None]
+        return origin[0] + mean, sums.addcmul_(lengths, (offsets - mean)[:, None])
 
     def evidence(self, finite: torch.Tensor) -> Evidence:
         """After `result`. The two halves of a chain are given the mean of their variances."""
-        self.group.fill_rows(self.squares)
         middle = self.pieces // 2
         sums = torch.stack([half.sum(1) for half in self.sums[finite].tensor_split([middle], 1)], 1)
         lengths = sums.new_tensor([0, self.edges[middle], self.seen]).diff()[:, None]
@@ -81,8 +109,13 @@ class Sums:
         variances = (self.squares[finite] - (sums * means).sum(1)) / self.seen
         variances = variances[:, None].expand_as(means)
         return Evidence(
-            Halves(means.cpu(), variances.cpu(), self.seen // 2),
+            Halves((means + self.origin[finite, None]).cpu(), variances.cpu(), self.seen // 2),
             finite.cpu().nonzero()[:, 0],
             lambda column: self.layout.name_coordinate(column, "f"),
             self.layout.size,
         )
+
+
+def _are_correlated(pieces: torch.Tensor) -> bool:
+    neighbours = (pieces[:, 1:] * pieces[:, :-1]).sum((0, 1))
+    return bool((neighbours > 0.6 * pieces.square().sum((0, 1))).any())
