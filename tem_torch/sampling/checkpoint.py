@@ -19,7 +19,7 @@ from tem_torch.adaptation.warmup import Outcome, Snapshot
 from tem_torch.errors import warn
 from tem_torch.sampling.data import has_same_data
 from tem_torch.sampling.draws import Draws
-from tem_torch.sampling.fingerprint import signatures_match
+from tem_torch.sampling.fingerprint import Digests, signatures_match
 from tem_torch.scheme.stats import Stats
 from tem_torch.state import ChainState, decode_state, encode_state
 
@@ -56,6 +56,8 @@ class Progress(NamedTuple):
     outcome: Outcome = Outcome()
     thin: int | None = None
     monitor: dict[str, Any] | None = None
+    # How many times as many draws this call asks for as the one that saved it. It is not stored.
+    growth: float = 1.0
 
     def encode(self) -> dict[str, Any]:
         counts = {key: getattr(self.stats, name) for name, key in _STORED_STATS.items()}
@@ -85,17 +87,21 @@ class Progress(NamedTuple):
             Outcome(*run.get("outcome", ())),
             run.get("thin"),
             run.get("monitor"),
+            contents.get("growth", 1.0),
         )
 
 
 class Checkpoint:
-    """The files, as rank 0 sees them. `digests`, `signatures` and `data` identify the call."""
+    """The files, as rank 0 sees them. `digests`, `signatures` and `data` identify the call.
+
+    A call that differs only by asking for more draws extends the run.
+    """
 
     def __init__(
         self,
         path: archive.PathLike,
         draws: Draws,
-        digests: dict[str, str],
+        digests: Digests,
         signatures: dict[str, torch.Tensor | None],
         data: torch.Tensor | None,
     ) -> None:
@@ -125,7 +131,8 @@ class Checkpoint:
         self._require_same_call(contents["call"], contents["state"]["seed"], seed)
         self._read_draws(**contents["draws"])
         archive.remove_drafts(self.path)
-        return contents
+        planned = int(contents["call"]["settings"]["num_samples"])
+        return contents | {"growth": int(self.digests["num_samples"]) / planned}
 
     def write(self, contents: dict[str, Any], draws: int) -> None:
         began = time.monotonic()
@@ -159,11 +166,14 @@ class Checkpoint:
         self.saved_draws, self.checksum = draws, checksum
 
     def _require_same_call(self, saved: dict[str, Any], saved_seed: int, seed: int | None) -> None:
+        digests, planned = dict(self.digests), int(saved["settings"]["num_samples"])
+        if planned < int(digests["num_samples"]):
+            digests |= self.digests.with_draws(planned)
         # A setting that the saved release did not have is at its default, and is no change.
         changes = [
-            f"{name} was {was} and is now {self.digests.get(name)}"
+            f"{name} was {was} and is now {digests.get(name)}"
             for name, was in saved["settings"].items()
-            if self.digests.get(name) != was
+            if digests.get(name) != was
         ]
         if seed is not None and seed != saved_seed:
             changes.append(f"seed was {saved_seed} and is now {seed}")
@@ -177,8 +187,9 @@ class Checkpoint:
         if changes:
             raise ValueError(
                 f"The checkpoint {self.path} belongs to another call: {'; '.join(changes[:3])}. It "
-                "was left as it is. Repeat the first call (seed a random x0), or use a new path, "
-                "starting from tt.ChainState.load(path) if you want its chains."
+                "was left as it is. Repeat the first call (seed a random x0), with as many draws "
+                "or more. Or use a new path, starting from tt.ChainState.load(path) if you want "
+                "its chains."
             )
 
     def _append_draws(self, count: int) -> int:

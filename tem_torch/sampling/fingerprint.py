@@ -62,24 +62,47 @@ def digest(value: Any) -> str:
     return repr(value) if isinstance(value, int | float | str | None) else type(value).__name__
 
 
-def digests_of(kernel: Kernel, start: ChainState, steps: range, **call: Any) -> dict[str, str]:
+class Digests(dict[str, str]):
+    """`with_draws` gives those that differ for another `num_samples`. A pickle is a plain dict."""
+
+    with_draws: Callable[[int], dict[str, str]]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+def digests_of(kernel: Kernel, start: ChainState, steps: range, **call: Any) -> Digests:
     """The kernel's arguments, the start and the call's arguments, each as a digest."""
     functions, arguments = ("potential", "drift", "gradient", "batched"), arguments_of(kernel)
     if inner := arguments.pop("kernel", None):
         arguments |= arguments_of(inner) | {"the tempered kernel": inner}
     arguments = {name: value for name, value in arguments.items() if name not in functions}
-    for name in "step_size", "temperature":
-        if callable(schedule := arguments.get(name)):
-            tried = [*steps[:: max(1, len(steps) // _SCHEDULE_POINTS)], steps[-1]]
-            values = [torch.as_tensor(schedule(step)).cpu().float().flatten() for step in tried]
-            arguments[name] = torch.cat(values)
     stored = encode_state(start)
     state = {key: stored[key] for key in _STARTING_STATE}
     described = {"kernel": type(kernel).__name__, **arguments, **call}
     described |= {"x0": stored["position"], "the starting state": state}
     described["what the state has learnt"] = stored["learnt"]
     described["the starting time"] = stored["time"]
-    return {name: digest(value) for name, value in described.items()}
+    digests = Digests({name: digest(value) for name, value in described.items()})
+    digests.update(_schedule_digests(arguments, steps))
+
+    def with_draws(count: int) -> dict[str, str]:
+        warm = call["warmup_steps"]
+        length = warm + (len(steps) - warm) // call["num_samples"] * count
+        return {"num_samples": digest(count)} | _schedule_digests(arguments, steps[:length])
+
+    digests.with_draws = with_draws
+    return digests
+
+
+def _schedule_digests(arguments: dict[str, Any], steps: range) -> dict[str, str]:
+    digests = {}
+    for name in "step_size", "temperature":
+        if callable(schedule := arguments.get(name)):
+            tried = [*steps[:: max(1, len(steps) // _SCHEDULE_POINTS)], steps[-1]]
+            values = [torch.as_tensor(schedule(step)).cpu().float().flatten() for step in tried]
+            digests[name] = digest(torch.cat(values))
+    return digests
 
 
 def signature(values: torch.Tensor) -> torch.Tensor:
