@@ -13,6 +13,7 @@ import torch
 
 import tem_torch as tt
 from tem_torch.cli import outputs
+from tem_torch.cli.overrides import parse_override
 from tem_torch.cli.sampler_file import load_sampler
 from tem_torch.noise import resolve_seed
 
@@ -36,6 +37,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = sample.add_argument
     add("file", type=Path, metavar="FILE")
+    add(
+        "--set",
+        type=parse_override,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="replace a number that the file assigns at its top level; may be repeated",
+    )
     add("--chains", type=_at_least(1), metavar="N", help="repeat or cut the rows of x0 to N")
     add("--draws", type=_at_least(1), metavar="N", help="draws per chain (default: 100)")
     add("--warmup", type=_at_least(0), metavar="N", help="warm-up steps (default: automatic)")
@@ -46,9 +55,9 @@ def _parser() -> argparse.ArgumentParser:
         "--checkpoint",
         type=Path,
         metavar="PATH",
-        help="save here as it runs, or carry on from here",
+        help="save here as it runs, or carry on from here; more --draws extend a finished run",
     )
-    add("--out", type=Path, metavar="PATH", help="write the draws as a .npz file")
+    add("--out", type=Path, metavar="PATH", help="write the draws: .npz, or .nc for ArviZ")
     add(
         "--plot",
         type=Path,
@@ -95,7 +104,7 @@ def _sample(options: argparse.Namespace, leads: bool) -> None:
     # A random start or data set must be the same on every rank, and at every restart.
     torch.manual_seed(resolve_seed(options.seed or 0))
     device = _device(options.device)
-    call = load_sampler(options.file, options.chains, device)
+    call = load_sampler(options.file, options.chains, device, options.set)
     flags = {"num_samples": options.draws, "warmup_steps": options.warmup, "thin": options.thin}
     flags["seed"] = options.seed
     call = {"seed": 0} | call | {name: value for name, value in flags.items() if value is not None}
@@ -110,7 +119,7 @@ def _sample(options: argparse.Namespace, leads: bool) -> None:
         return
     # The draws come first, so that nothing after them can lose them.
     if options.out:
-        run.save(options.out)
+        outputs.save_draws(run, options.out)
     print(f"{run}\n\n{run.summary()}")
     if options.plot:
         outputs.save_plot(run, options.plot)

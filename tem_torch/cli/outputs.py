@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tem_torch._util.archive import replacing
 from tem_torch.layout import Layout, tensors_of
+from tem_torch.results.arviz import require_netcdf, save_netcdf
 from tem_torch.sampling.sample import Run
 
 _PLOTTED_COORDINATES = 4
@@ -15,7 +16,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 def check_paths(file: Path, out: Path | None, plot: Path | None, checkpoint: Path | None) -> None:
     """Refuse, before a long run, a path that could not be written after it."""
     paths = {
-        "--out": (out, (".npz",)),
+        "--out": (out, (".npz", ".nc")),
         "--plot": (plot, _PICTURES),
         "--checkpoint": (checkpoint, ()),
     }
@@ -30,6 +31,21 @@ def check_paths(file: Path, out: Path | None, plot: Path | None, checkpoint: Pat
         if path.resolve() in taken:
             raise ValueError(f"{flag} {path} is a path that this command already uses.")
         taken.add(path.resolve())
+    if out and out.suffix.lower() == ".nc":
+        require_netcdf()
+
+
+def save_draws(run: Run, path: Path) -> None:
+    if path.suffix.lower() == ".npz":
+        run.save(path)
+        return
+    try:
+        save_netcdf(run.samples, run.report.nonfinite, path)
+    except (ValueError, TypeError) as error:  # The format refuses some names and dtypes.
+        run.save(rescue := path.with_name(path.name + ".npz"))
+        raise ValueError(
+            f"{path} was not written, so the draws are in {rescue}. {error}"
+        ) from error
 
 
 def save_plot(run: Run, path: Path) -> None:

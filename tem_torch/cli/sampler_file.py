@@ -5,6 +5,7 @@ import codecs
 import re
 import sys
 import types
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import torch
 from torch import nn
 
 from tem_torch._util.trees import map_only
+from tem_torch.cli.overrides import run_with
 from tem_torch.errors import warn
 from tem_torch.kernels.base import Kernel
 from tem_torch.layout import checked_start, tensors_of
@@ -30,9 +32,14 @@ _MISTAKEN_FOR = {
 _DEFAULT_DRAWS = 100
 
 
-def load_sampler(path: Path, chains: int | None, device: torch.device | None) -> dict[str, Any]:
+def load_sampler(
+    path: Path,
+    chains: int | None,
+    device: torch.device | None,
+    overrides: Iterable[tuple[str, float]] = (),
+) -> dict[str, Any]:
     """The arguments of `sample` that the file gives."""
-    names = _run(path)
+    names = _run(path, dict(overrides))
     kernel = names.get("kernel")
     if not isinstance(kernel, Kernel):
         found = "it has none" if kernel is None else f"its kernel is a {type(kernel).__name__}"
@@ -55,7 +62,7 @@ def load_sampler(path: Path, chains: int | None, device: torch.device | None) ->
     return call
 
 
-def _run(path: Path) -> dict[str, Any]:
+def _run(path: Path, overrides: dict[str, float]) -> dict[str, Any]:
     if not path.is_file():
         raise ValueError(f"{path} is not a file. Give a Python file that defines kernel and x0.")
     source: bytes | str = path.read_bytes()
@@ -65,7 +72,7 @@ def _run(path: Path) -> dict[str, Any]:
     sys.path.insert(0, str(path.resolve().parent))
     module = sys.modules["__sampler__"] = types.ModuleType("__sampler__")
     module.__file__ = str(path)
-    exec(compile(source, str(path), "exec"), vars(module))
+    run_with(overrides, source, path, vars(module))
     _warn_of_stray_settings(path, ast.parse(source), vars(module))
     return vars(module)
 

@@ -52,7 +52,7 @@ class PosteriorRun(Run):
             groups["sample_stats"]["acceptance_rate"] = rates[finite, None].expand_as(log_density)
         groups["posterior"] = samples | groups["posterior"]
         arrays = {name: map_position(as_array, group) for name, group in groups.items()}
-        return from_arrays(arrays.pop("posterior"), finite.nonzero().flatten().tolist(), **arrays)
+        return from_arrays(arrays, finite.nonzero().flatten().tolist(), {})
 
 
 class _Reader:

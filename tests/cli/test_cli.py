@@ -10,6 +10,7 @@ from scipy import optimize
 
 import tem_torch as tt
 from tem_torch.cli import main
+from tem_torch.cli.overrides import parse_override
 from tem_torch.cli.sampler_file import load_sampler
 
 from helpers import assert_mean, quadratic, torchrun
@@ -101,6 +102,10 @@ def test_a_checkpoint_is_taken_up_and_guards_its_settings(capsys):
         ("", "--out absent/draws.npz", "writable folder"),
         ("", "--out draws.csv", "must end in .npz"),
         ("", "--checkpoint model.py", "already uses"),
+        ("", "--set thinn=3", "no number to that name at its top level. It assigns thin."),
+        ("", "--set x0=3", "--set x0: model.py assigns no number"),
+        ("def f():\n    beta = 1\nf()", "--set beta=3", "assigns no number"),
+        ("size = 2\ntorch.zeros(size)", "--set size=0.5", "line 10: zeros()"),
     ],
 )
 def test_a_mistake_gives_one_line_and_a_failing_exit(extra, flags, message, capsys):
@@ -112,7 +117,11 @@ def test_a_mistake_gives_one_line_and_a_failing_exit(extra, flags, message, caps
 
 
 @pytest.mark.parametrize(
-    "arguments", ["", "sample", "sample model.py --draws 0", "sample model.py --nope"]
+    "arguments",
+    [
+        *("", "sample", "sample model.py --draws 0", "sample model.py --nope"),
+        *(f"sample model.py --set {each}" for each in ("thin", "thin=0,5", "thin=nan", "=3")),
+    ],
 )
 def test_a_bad_flag_gives_one_line(arguments, capsys):
     with pytest.raises(SystemExit, match="2"):
@@ -211,3 +220,62 @@ def test_a_setting_under_another_name_is_pointed_out(capsys):
     thinning, warmup = capsys.readouterr().err.splitlines()
     assert thinning.endswith("sets thinning, which nothing reads. The setting is called thin.")
     assert warmup.endswith("called warmup_steps.")
+
+
+def test_set_reaches_every_later_line():
+    extra = "shift = 1.0\nmoved = 2 * shift\nobserve = lambda x: x + moved"
+    Path("model.py").write_text(SOURCE + extra, "utf-8")
+    flags = "--set shift=-2.5e1 --set thin=9 --set thin=3 --draws 4 --out draws.npz"
+    assert main(["sample", "model.py", *flags.split()]) == 0
+    expected = expected_draws([0, 1, 2], 4, 0, thin=3) - 50
+    np.testing.assert_array_equal(np.load("draws.npz")["samples"], expected)
+
+
+@pytest.mark.parametrize(
+    ("lines", "given", "expected"),
+    [
+        ("a = 1.0", "3", 3.0),
+        ("a = 1", "1e3", 1000),
+        ("a = 1", " 0.5 ", 0.5),
+        ("a = False", "true", True),
+        ("a: float = -1 / 3", "inf", float("inf")),
+        ("b, (a, c) = 1, (2, 3)", "7", 7),
+        ("a = b = 2\na = a * b\na += 1", "5", 11),
+        ("a = 1\na = 2", "5", 5),
+        ("if thin:\n    a = 1", "2_000", 2000),
+        ("a = 1\nclass C:\n    a = 2\na *= C.a", "5", 10),
+    ],
+)
+def test_set_follows_the_ways_to_assign_a_number(lines, given, expected):
+    Path("model.py").write_text(f"{SOURCE}{lines}\nargs = (a,)", "utf-8")
+    (found,) = load_sampler(Path("model.py"), None, None, [parse_override(f"a={given}")])["args"]
+    assert (found, type(found)) == (expected, type(expected))
+
+
+def test_more_draws_extend_a_finished_checkpoint():
+    command = ["sample", "model.py", "--checkpoint", "run", "--out", "draws.npz", "--draws"]
+    assert main([*command, "10"]) == main([*command, "25"]) == 0
+    np.testing.assert_array_equal(np.load("draws.npz")["samples"], expected_draws([0, 1, 2], 25, 0))
+
+
+def test_arviz_reads_the_netcdf_output():
+    arviz = pytest.importorskip("arviz")
+    Path("model.py").write_text(
+        SOURCE + "observe = lambda x: {'a/x': x, 'up': x[:, 0] > 0}", "utf-8"
+    )
+    assert main(["sample", "model.py", "--out", "draws.nc"]) == 0
+    posterior, expected = arviz.from_netcdf("draws.nc").posterior, expected_draws([0, 1, 2], 100, 0)
+    assert posterior["up"].dims == ("chain", "draw")
+    np.testing.assert_array_equal(posterior["a.x"], expected)
+    np.testing.assert_array_equal(posterior["up"], expected[..., 0] > 0)
+
+
+def test_netcdf_output_never_costs_a_run(capsys, monkeypatch):
+    pytest.importorskip("arviz")
+    Path("model.py").write_text(SOURCE + "observe = lambda x: {'draw': x}", "utf-8")
+    assert main(["sample", "model.py", "--out", "draws.nc"]) == 1
+    assert "the draws are in draws.nc.npz" in capsys.readouterr().err
+    assert np.load("draws.nc.npz")["draw"].shape == (3, 100, 2)
+    monkeypatch.setitem(sys.modules, "h5netcdf", None)
+    assert main(["sample", "absent.py", "--out", "draws.nc"]) == 1
+    assert "pip install h5netcdf" in capsys.readouterr().err
