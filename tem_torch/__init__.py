@@ -14,9 +14,10 @@ from tem_torch.kernels.mala import MALA
 from tem_torch.kernels.malt import MALT
 from tem_torch.kernels.tamed import TamedEuler
 from tem_torch.kernels.tem import TEM
+from tem_torch.results.estimate import Estimate
 from tem_torch.results.report import Report
 from tem_torch.results.summary import Summary
-from tem_torch.sampling.estimate import Estimate, estimate
+from tem_torch.sampling.estimate import estimate
 from tem_torch.sampling.sample import Run, sample
 from tem_torch.state import ChainState, StepInfo
 from tem_torch.tempering.kernel import ParallelTempering

@@ -24,6 +24,9 @@ _OTHER_NAMES = {
     "progress": ("progress_bar", "progressbar", "disable_progbar", "verbose"),
     "num_steps": ("num_leapfrog", "n_leapfrog", "num_leapfrog_steps", "num_integration_steps"),
     "friction": ("gamma", "damping"),
+    "target_acceptance": (
+        *("target_accept_prob", "target_accept", "target_acceptance_rate", "adapt_delta"),
+    ),
     "gradient": ("grad", "grad_fn", "jac"),
     "compile": ("jit", "jit_compile"),
     "initial_params": ("init_params", "initvals", "x0"),
@@ -32,11 +35,12 @@ _OTHER_NAMES = {
 _HOMES = {
     "It is the kernel's, as in tt.TEM(U, {}=...).": (
         *("step_size", "temperature", "preconditioner", "truncation", "tolerance"),
-        *("gradient", "batched", "diffusion", "time_dependent"),
+        *("gradient", "batched", "diffusion", "time_dependent", "low_rank"),
     ),
     "It belongs to the run, as in tt.sample(kernel, x0, {}=...).": (
         *("num_samples", "warmup_steps", "thin", "seed", "args", "chain_args", "observe"),
         *("compile", "progress", "nonfinite", "checkpoint", "distributed"),
+        *("target_ess", "max_seconds"),
     ),
     "Only tt.BAOAB and tt.MALT have {}.": ("friction",),
     "Only tt.MALT has {}.": ("num_steps", "jitter"),
@@ -48,10 +52,7 @@ _HOMES = {
         "target_log_prob_fn",
         "logp",
     ),
-    "Warm-up sets the acceptance rate. For smaller steps, run once, and then sample with "
-    "run.kernel.replace(step_size=run.kernel.step_size / 2).": (
-        *("target_accept_prob", "target_accept", "target_acceptance_rate", "adapt_delta"),
-    ),
+    "Only tt.MALA and tt.MALT have {}.": ("target_acceptance",),
     "Give preconditioner=1/mass, or the inverse of a mass matrix.": ("mass", "mass_matrix"),
     "Give it as preconditioner=.": ("inverse_mass_matrix", "inv_mass", "inv_metric", "cov"),
     'Give preconditioner="dense" or "diag" to learn a mass matrix.': (

@@ -62,9 +62,9 @@ class Descent(Stage[PilotDraws]):
         """Each chain moves only to its own lowest point, and only if that has far more mass."""
         tuning, pilot = self.tuning, self.tuning.pilot
         most = _SCOUTED_PER_STEP * min(pilot.steps_taken, _LONG_DESCENT)
-        points, falls = lowest_points(pilot, draws.temperature[0, 0], most)
-        # A Gaussian's bulk lies d/2 above its lowest point.
-        if not (promising := falls > tuning.layout.size + NEGLIGIBLE).any():
+        depth = tuning.layout.size + NEGLIGIBLE  # A Gaussian's bulk is d/2 above its lowest point.
+        points, promising = lowest_points(pilot, draws.temperature[0, 0], most, depth)
+        if not promising.any():
             return draws
         before, x, sizes = tuning.encode(), pilot.x, pilot.size
         pilot.move_to(points.where(promising[:, None], x))

@@ -75,8 +75,8 @@ def stiffness(
     needs no second derivative, and counts rotation and minibatch noise too. Dividing by
     `−Cov(x, b)`, which is 1 at equilibrium, takes out the pilot's own bias. Unless `settled`, the
     mean drift is left out, because a chain on its way in has a large one. Under `noisy`
-    gradients chains are slow, so a low `−Cov(x, b)` shows only that they have not gone far. If they are
-    `walled`, the walls bear the mean drift, which is then no curvature across the coordinates.
+    gradients chains are slow, so a low `−Cov(x, b)` shows only that they have not gone far. If they
+    are `walled`, the walls bear the mean drift, which is then no curvature across coordinates.
     """
     x, b = _standardised(draws, geometry)
     x, b = about_chain_means(x), b if settled else about_chain_means(b)

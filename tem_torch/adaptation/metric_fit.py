@@ -76,9 +76,7 @@ def fit_metric(
     squares = both.square().mean((1, 2))
     widest = None if walled_at is None else _WALLED_EXCESS / walled_at
     limit = _LARGEST_RESCALING
-    diagonal = old * (_variance(*squares, widest) / old).nan_to_num(1, limit).clamp(
-        1 / limit, limit
-    )
+    diagonal = old * (_variance(squares, widest) / old).nan_to_num(1, limit).clamp(1 / limit, limit)
     metric, size = Metric(diagonal), len(diagonal)
     both *= torch.stack([diagonal.rsqrt(), diagonal.sqrt()])[:, None, None]
     halves = [each.flatten(1, 2) for each in both.chunk(2, 2 if both.shape[2] > 1 else 1)]
@@ -95,8 +93,9 @@ def fit_metric(
     return current if is_singular else metric
 
 
-def _variance(of_x: torch.Tensor, of_force: torch.Tensor, widest: float | None) -> torch.Tensor:
+def _variance(squares: torch.Tensor, widest: float | None) -> torch.Tensor:
     """From mean squares. Walls may do all the confining, and then the force says nothing."""
+    of_x, of_force = squares
     variance = (of_x / of_force).sqrt()
     return variance if widest is None else variance.fmin(widest * of_x)
 
@@ -109,9 +108,9 @@ def _spectrum(halves: list[torch.Tensor], whole: bool, widest: float | None) -> 
         axes = _best_axes(choosing) if span is None else _best_axes(choosing @ span.T) @ span
         along, total = (measuring @ axes.T).square().mean(1), measuring.square().mean(1).sum(1)
         ridge = _RIDGE * total.mean() / axes.shape[1]
-        logs = _variance(*(along + ridge), widest).log() / 2
+        logs = _variance(along + ridge, widest).log() / 2
         rest = (total - along.sum(1)).clamp_min(0) / max(axes.shape[1] - len(axes), 1)
-        bulk = logs.median() if whole else _variance(*(rest + ridge), widest).log() / 2
+        bulk = logs.median() if whole else _variance(rest + ridge, widest).log() / 2
         found.append(_Spectrum(axes, logs, bulk))
     bulk = (found[0].bulk + found[1].bulk) / 2
     basis = None if whole else torch.linalg.qr(torch.cat([each.axes for each in found]).T).Q

@@ -13,14 +13,15 @@ from tem_torch.maps import transform
 _HISTORY = 20
 # A move must gain this share of what its slope promises (Armijo), or it is tried shorter.
 _SUFFICIENT, _BACKTRACK = 1e-4, 0.25
-# The search ends when most chains fall by less than so many T in so many evaluations.
+# It ends when a fall of so many T in so many evaluations is rare, and not a deep chain's.
 _STALLED, _EVALUATIONS_PER_LOOK = 0.02, 5
 
 
 def lowest_points(
-    pilot: Pilot, temperature: torch.Tensor, most: int
+    pilot: Pilot, temperature: torch.Tensor, most: int, depth: float
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """Where each chain gets to in at `most` so many evaluations, and how many T it has fallen."""
+    """Where each chain gets to in at `most` so many evaluations, and if it fell by `depth`·T."""
+    is_deep = torch.zeros_like(pilot.alive)
     x, force, energy = pilot.x, pilot.force, pilot.energy
     pairs = deque[tuple[torch.Tensor, torch.Tensor, torch.Tensor]](maxlen=_HISTORY)
     scale, reach = pilot.size[:, None], torch.ones_like(pilot.size)[:, None]
@@ -49,9 +50,11 @@ def lowest_points(
             reach = torch.where(good, (reach / _BACKTRACK).clamp_max(1), reach * _BACKTRACK)
             x, force = y.where(good, x), reached.drift.where(good, force)
             energy = reached.energy.where(good[:, 0], energy)
-        if not (before - energy)[pilot.living].median() > _STALLED * temperature:
+        is_deep = pilot.energy - energy > depth * temperature
+        falls = before - energy > _STALLED * temperature
+        if not (falls[pilot.living].float().mean() > 0.5) | (falls & is_deep).any():
             break
-    return x, (pilot.energy - energy) / temperature
+    return x, is_deep
 
 
 def _dot(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:

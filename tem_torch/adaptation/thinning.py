@@ -31,7 +31,7 @@ def steps_to_forget(runner: Runner, end: int) -> float:
     count = min(_MOST_SNAPSHOTS, _KEPT_ELEMENTS * rows // (chains * width))
     stride, kept = math.ceil((end - runner.step) / count), []
 
-    def keep(position: Position) -> None:
+    def keep(position: Position, *_flags: torch.Tensor) -> None:
         x = runner.bound.layout.flatten(position)[-first % rows :: rows]
         x = periods.embedded(x) if (periods := runner.bound.context.periods) else x
         kept.append(x[..., ::columns].cpu())

@@ -15,6 +15,7 @@ class Stage(Protocol[Seen]):
 
     def init(self, earlier: Seen) -> None:
         """Take over from the stage before, if there is one."""
+        return
 
     def length(self, window: int) -> int:
         """The steps of the window with that number, or 0 if the stage has no room for it."""

@@ -17,13 +17,13 @@ _LONGEST_CHUNK = 256
 
 
 class Watch(NamedTuple):
-    """What is kept of a step: the `observer`'s value, and then the fields of `aux` named."""
+    """What is kept of a step: the `observer`'s value, and then the carry's parts named."""
 
     observer: Observer
     aux: tuple[str, ...] = ()
 
     def parts(self, carry: Carry) -> list[torch.Tensor]:
-        return [carry.position, *(getattr(carry.aux, name) for name in self.aux)]
+        return [carry.position, *map(carry.part, self.aux)]
 
     def kept(self, draws: list[list[torch.Tensor]]) -> "Kept":
         """From the `parts` of each draw."""

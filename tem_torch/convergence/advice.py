@@ -25,6 +25,10 @@ def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
             return "A random gradient needs small steps. Use larger batches, or raise warmup_steps."
         case Cause.RUNAWAY:
             return SIGN_ADVICE if settings.has_potential else "Check the drift's sign."
+        case Cause.FAR_START:
+            return "Give a longer warm-up with warmup_steps=, which leaves those steps out."
+        case Cause.FEW_EFFECTIVE:
+            return "Give target_ess=400, which draws until they are worth that, or raise thin."
         case Cause.FREE:
             return "Subtract the centre with observe=, or add a trap for it to the energy."
         case Cause.PERIODIC:

@@ -19,11 +19,16 @@ _WHOLE_TURN, _OFTEN = 0.75, 0.01
 
 
 class Energies(NamedTuple):
-    """In units of T: a pool of `usual` ones, and the `highest` of each chain in so many `looks`."""
+    """In units of T: a pool of `usual` ones, and the `highest` of each chain in so many `looks`.
+
+    Those at the `first` and the `last` look tell a far start from a step that throws chains.
+    """
 
     usual: torch.Tensor
     highest: torch.Tensor
     looks: int
+    first: torch.Tensor | None = None
+    last: torch.Tensor | None = None
 
 
 class Evidence(NamedTuple):

@@ -37,12 +37,14 @@ class Cause(enum.Enum):
     FREE = enum.auto()
     PERIODIC = enum.auto()
     OUTLYING = enum.auto()
+    FAR_START = enum.auto()
     MODES = enum.auto()
     SLOW = enum.auto()
     ON_THE_WAY = enum.auto()
     TOO_HOT = enum.auto()
     SPREADING = enum.auto()
     NECK = enum.auto()
+    FEW_EFFECTIVE = enum.auto()
     STUCK = enum.auto()
     CUT_OFF = enum.auto()
 
@@ -108,6 +110,14 @@ def outlying_energies(evidence: Evidence) -> Fault | None:
     if not (odd := energies.highest > median + reach).any():
         return None
     excess = energies.highest[odd].max().item() - median
+    if energies.first is not None and energies.last is not None:
+        fallen = (energies.highest <= energies.first) & (energies.last < energies.first - decay)
+        if fallen[odd].float().mean() > 0.5:
+            what = (
+                f"The chains were still on their way in: {name_chains(odd)} began up to "
+                f"{excess:.3g}·T above the median energy, and have fallen since."
+            )
+            return Fault(Cause.FAR_START, what, tuple(odd.nonzero()[:, 0].tolist()))
     what = (
         f"Some chains are at energies that the target all but rules out: {name_chains(odd)} "
         f"reached up to {excess:.3g}·T above the median, where {reach:.3g}·T is the most to expect."
@@ -139,7 +149,8 @@ def _disagreement(evidence: Evidence, largest_r_hat: float) -> Fault | None:
         f"The chains disagree: split R-hat is {(1 + excess[worst]).sqrt():.3g} for "
         f"{evidence.name(worst)}, where mixed chains give 1."
     )
-    if halves.usual_roaming()[worst] >= _CONFINED:
+    # Among many slow coordinates, some look confined by chance.
+    if halves.usual_roaming()[failing].median() >= _CONFINED:
         return Fault(Cause.SLOW, what)
     odd = evidence.chains[_far_from_the_rest(evidence, 0)[:, worst]]
     return Fault(Cause.MODES, what, tuple(odd.tolist()), bool(roaming[worst] < _SETTLED))
@@ -252,6 +263,14 @@ def runaway(drift_fn: DriftFn, x: torch.Tensor) -> Fault | None:
         f"|x| = {x.abs().max():.3g}, and the drift still points outwards."
     )
     return Fault(Cause.RUNAWAY, what, lasting=True)
+
+
+def too_few_effective(draws: int, size: float, name: str) -> Fault:
+    what = (
+        f"The {draws:,} draws are worth only about {size:.0f} independent ones for {name}, so its "
+        "mean and sd are rough."
+    )
+    return Fault(Cause.FEW_EFFECTIVE, what)
 
 
 def free_translation(dimension: int) -> Fault:

@@ -23,7 +23,10 @@ _POOLED_CHAINS = 256
 
 
 class Monitor:
-    """Looks at this rank's chains at even intervals of a `window` of steps.
+    """Looks at this rank's chains at even intervals of some steps, and then of ever longer epochs.
+
+    The sums have three slots: all earlier looks, the last whole epoch, and the current one. So two
+    halves of about equal weight can be made of them wherever the run ends.
 
     A kernel that accepts or rejects carries its energy. For the others, a look evaluates the
     user's function if it `evaluates`, and otherwise sees the positions alone.
@@ -44,12 +47,12 @@ class Monitor:
         self.judged = torch.arange(0, chains, rows, device="cpu")
         first, pooled = group.rows.start or 0, math.ceil(chains / _POOLED_CHAINS)
         self._rows, self._pooled = (slice(-first % each, None, each) for each in (rows, pooled))
-        self._strides = {"highest": 1, "energies": pooled}
+        self._strides = {"highest": 1, "first": 1, "last": 1, "energies": pooled}
         self._row_stride = rows
-        # The steps still to be looked at, and the step after which the second half begins.
+        # The steps still to be looked at, and the step after which the current epoch begins.
         self.due: list[int] = []
         self.middle = 0
-        self.counts = [0, 0]
+        self.counts = [0, 0, 0]
         # Each has a row for each of some chains. The keys are the file format.
         self.sums: dict[str, torch.Tensor] = {}
 
@@ -65,13 +68,13 @@ class Monitor:
             self.features = self.features._replace(symmetry=found.within(self.settings))
         self.due, self.middle = self._spread(first, last, _MOST_LOOKS), (first + last) // 2
 
-    def extend(self, now: int, last: int) -> None:
-        """All that has been seen becomes the first half."""
+    def _begin_epoch(self, now: int) -> None:
         for name in {"values", "squares"} & set(self.sums):
-            self.sums[name][:, 0] += self.sums[name][:, 1]
-            self.sums[name][:, 1] = 0
-        self.counts, self.middle = [sum(self.counts), 0], now
-        self.due = self._spread(now, last, _MOST_LOOKS // 2 + 1)[1:]
+            earlier, whole, current = self.sums[name].unbind(1)
+            self.sums[name] = torch.stack([earlier + whole, current, torch.zeros_like(current)], 1)
+        self.counts = [sum(self.counts[:2]), self.counts[2], 0]
+        self.due = self._spread(now, now + 2 * max(now - self.middle, 1), _MOST_LOOKS // 2 + 1)[1:]
+        self.middle = now
 
     def _spread(self, first: int, last: int, most: int) -> list[int]:
         affordable = int((last - first) * self.settings.gradients_per_step) // _GRADIENTS_PER_LOOK
@@ -79,7 +82,8 @@ class Monitor:
         return sorted({first + (last - first) * look // (count - 1) for look in range(count)})
 
     def look(self, carry: Carry) -> None:
-        x, half = carry.position, int(self.due.pop(0) > self.middle)
+        x, now = carry.position, self.due.pop(0)
+        half = 1 + (now > self.middle)
         force, energy = None, self.settings.scheme.compared_energy(carry.aux)
         wanted = energy is None or self.settings.is_tempered  # Its rungs may all miss a neck.
         if wanted and self.evaluates and self.settings.has_potential:
@@ -93,7 +97,7 @@ class Monitor:
         sums = self.sums
         if "origin" not in sums:  # Sums about a chain's own first value lose no digits.
             sums["origin"] = values.clone()
-            sums["values"], sums["squares"] = values.new_zeros(2, len(values), 2, values.shape[1])
+            sums["values"], sums["squares"] = values.new_zeros(2, len(values), 3, values.shape[1])
         values = values - sums["origin"]
         sums["values"][:, half].add_(values)
         sums["squares"][:, half].addcmul_(values, values)
@@ -106,6 +110,8 @@ class Monitor:
             sums["force"] += force
             sums["work"].addcmul_(x, force)
         self.counts[half] += 1
+        if not self.due:
+            self._begin_epoch(now)
 
     def _evaluate(self, x: torch.Tensor) -> Force:
         """An eager step from `x` need not evaluate it again, unless it drew a minibatch."""
@@ -130,25 +136,33 @@ class Monitor:
         if "energies" not in sums:
             sums["energies"] = energy.new_full((len(energy[self._pooled]), _MOST_LOOKS), math.nan)
         sums["energies"][:, sum(self.counts) % _MOST_LOOKS] = energy[self._pooled]
+        sums["first"], sums["last"] = sums.get("first", energy), energy
         sums["highest"] = energy.fmax(sums.get("highest", energy))
 
     def evidence(self, finite: torch.Tensor) -> Evidence | None:
         """Of all ranks' `finite` chains; None if too little has been seen."""
         sums, finite = {name: each.cpu() for name, each in self._whole().items()}, finite.cpu()
-        if 2 * min(self.counts) < FEWEST_LOOKS or not (kept := finite[self.judged]).any():
+        middle = 1 if self.counts[0] and self.counts[2] < FEWEST_LOOKS else 2
+        lengths = sum(self.counts[:middle]), sum(self.counts[middle:])
+        if 2 * min(lengths) < FEWEST_LOOKS or not (kept := finite[self.judged]).any():
             return None
         energies, virial, looks = None, None, sum(self.counts)
         if "highest" in sums:
             usual = sums["energies"][finite[:: self._strides["energies"]]].flatten()
             highest = sums["highest"].masked_fill(~finite, math.nan)
-            energies = Energies(usual[usual.isfinite()], highest, looks)
+            energies = Energies(
+                usual[usual.isfinite()], highest, looks, sums.get("first"), sums.get("last")
+            )
         sums = {
             name: each[kept].double() for name, each in sums.items() if name not in self._strides
         }
-        counts = sums["values"].new_tensor(self.counts)[:, None]
-        means = sums["values"] / counts
-        variances = (sums["squares"] / counts - means.square()).clamp_min(0)
-        halves = Halves(means + sums["origin"][:, None], variances, min(self.counts))
+        means, squares = (
+            torch.stack([half.sum(1) for half in sums[name].tensor_split([middle], 1)], 1)
+            / sums[name].new_tensor(lengths)[:, None]
+            for name in ("values", "squares")
+        )
+        variances = (squares - means.square()).clamp_min(0)
+        halves = Halves(means + sums["origin"][:, None], variances, min(lengths))
         layout, symmetry = self.drift_fn.layout, self.symmetry
         if "work" in sums:
             work = sums["work"] - sums["x"].mean(0) / looks * sums["force"]
@@ -170,7 +184,7 @@ class Monitor:
         plan = {"due": tuple(self.due), "middle": self.middle, "counts": tuple(self.counts)}
         return plan | {"symmetry": tuple(self.symmetry), "sums": self._whole()}
 
-    def restore(self, stored: dict[str, Any], device: torch.device) -> None:
+    def restore(self, stored: dict[str, Any], now: int, device: torch.device) -> None:
         self.due, self.middle = list(stored["due"]), stored["middle"]
         self.features = self.features._replace(symmetry=Symmetry(*stored["symmetry"]))
         self.counts, rows = list(stored["counts"]), self.group.rows
@@ -180,3 +194,9 @@ class Monitor:
                 None if edge is None else -(-edge // stride) for edge in (rows.start, rows.stop)
             )
             self.sums[name] = whole[slice(*edges)].to(device, copy=True)
+        if len(self.counts) == 2:  # Earlier releases kept two halves, and ended with them.
+            self.counts.insert(0, 0)
+            for name in {"values", "squares"} & set(self.sums):
+                self.sums[name] = torch.nn.functional.pad(self.sums[name], (0, 0, 1, 0))
+        if not self.due:
+            self._begin_epoch(now)

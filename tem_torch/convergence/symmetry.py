@@ -29,6 +29,11 @@ class Symmetry(NamedTuple):
     free: bool = False
     impenetrable: bool = False
 
+    @property
+    def matters(self) -> bool:
+        """Whether sound chains differ in their plain coordinates."""
+        return self.free or self.impenetrable
+
     def within(self, settings: Settings) -> "Symmetry":
         """A box keeps the centre from wandering off."""
         return self._replace(free=False) if settings.is_bounded else self

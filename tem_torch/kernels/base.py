@@ -393,7 +393,7 @@ def _checked_preconditioner(preconditioner: Any) -> Position | str | None:
 
 def _checked_low_rank(low_rank: Any, preconditioner: Any) -> Correction | Literal["auto"] | None:
     if low_rank is None or (isinstance(low_rank, str) and low_rank == "auto"):
-        return low_rank and "auto"
+        return None if low_rank is None else "auto"
     correction = checked_correction(low_rank)
     if preconditioner is None or isinstance(preconditioner, str):
         raise ValueError(

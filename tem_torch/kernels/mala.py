@@ -12,7 +12,12 @@ from tem_torch.diffusion import Geometry
 from tem_torch.drift import Force, Function
 from tem_torch.kernels.base import Kernel, checked_acceptance
 from tem_torch.maps import transform
-from tem_torch.scheme.metropolis import AdjustedScheme, accept_or_reject, split_log_uniform
+from tem_torch.scheme.metropolis import (
+    DIVERGENT,
+    AdjustedScheme,
+    accept_or_reject,
+    split_log_uniform,
+)
 from tem_torch.scheme.stats import Stats
 from tem_torch.scheme.step import StepContext, StepInputs, StepResult
 from tem_torch.truncation.projections import BoxReflection, safe_norm
@@ -48,7 +53,7 @@ class MALAScheme(AdjustedScheme):
         y = x + torch.addcmul(forward, inputs.noise_scale, context.correlate(normals))
         if walls:
             y = torch.where(y < walls.low, 2 * walls.low - y, y.minimum(2 * walls.high - y))
-            # What one reflection does not bring back is rejected, and the energy is not asked there.
+            # What one reflection does not bring back is rejected, without asking the energy.
             allowed = walls.contains(y, inputs.radius)
             y = torch.where(allowed[:, None], y, x)
             log_uniform = torch.where(allowed, log_uniform, math.inf)
@@ -68,6 +73,7 @@ class MALAScheme(AdjustedScheme):
             truncated=(forward != inputs.size * aux.drift).any(-1),
             accepted=accepted,
             undefined=proposed.energy.isnan(),
+            diverging=log_ratio < -DIVERGENT,
         )
         checked = force.energy, torch.where(faulty, math.nan, forward.sum(-1))
         return StepResult(x, force, stats, checked)

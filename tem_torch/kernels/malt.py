@@ -14,6 +14,7 @@ from tem_torch.kernels.base import Kernel, checked_acceptance
 from tem_torch.layout import select_chains
 from tem_torch.noise import MOST_SUBSTEPS
 from tem_torch.scheme.metropolis import (
+    DIVERGENT,
     NORMALS_PER_UNIFORM,
     AdjustedScheme,
     accept_or_reject,
@@ -30,8 +31,6 @@ _MOST_LEARNT_STEPS = 256
 _DAMPING = 1.5
 # In the bulk, a stable half kick is shorter than the velocity. It is cut to this many times that.
 _LONGEST_KICK = 2.0
-# A trajectory whose energy error passes this many T is given up. Its reverse would be too.
-_DIVERGENT = 1000.0
 
 
 class _Trajectory(NamedTuple):
@@ -102,14 +101,14 @@ class MALTScheme(AdjustedScheme):
             after = midway + kick
             kinetic = last.kinetic + (after.square() - before.square()).sum(-1) / 2
             # A NaN gradient where the energy is finite is a fault, which rejection would hide.
-            faulty = (error(force, last.kinetic) < _DIVERGENT) & force.drift.isnan().any(-1)
+            faulty = (error(force, last.kinetic) < DIVERGENT) & force.drift.isnan().any(-1)
             return _Trajectory(
                 y,
                 after,
                 kick,
                 force,
                 kinetic,
-                last.lost | ~(error(force, kinetic) < _DIVERGENT),
+                last.lost | ~(error(force, kinetic) < DIVERGENT),
                 last.truncated | truncated,
                 last.undefined | force.energy.isnan(),
                 last.faulty | faulty,
@@ -123,7 +122,9 @@ class MALTScheme(AdjustedScheme):
         accepted, (x, force) = accept_or_reject(
             log_ratio, log_uniform, (end.position, end.force), (x, aux)
         )
-        stats = Stats(truncated=end.truncated, accepted=accepted, undefined=end.undefined)
+        stats = Stats(
+            truncated=end.truncated, accepted=accepted, undefined=end.undefined, diverging=end.lost
+        )
         checked = force.energy, torch.where(end.faulty, math.nan, kick.sum(-1))
         return StepResult(x, force, stats, checked)
 

@@ -10,18 +10,36 @@ import torch
 
 from tem_torch.convergence.halves import Halves
 
+FEWEST_DRAWS = 4
 _TAILS = (0.05, 0.95)
 
 
 def rank_diagnostics(draws: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
     """The bulk and the tail effective sample sizes, and R-hat."""
-    half, pooled = draws.shape[1] // 2, draws.flatten(0, 1)
-    whole = torch.cat([draws[:, :half], draws[:, -half:]], 1)
+    whole, pooled = _of_even_length(draws), draws.flatten(0, 1)
     scores = _normal_scores(whole)
     folded = _normal_scores((whole - quantile(whole.flatten(0, 1), 0.5)).abs())
     r_hat = torch.maximum(Halves.of(scores).r_hat(), Halves.of(folded).r_hat())
     low, high = (_split_ess((whole <= each).double()) for each in quantile(pooled, _TAILS))
     return _split_ess(scores), torch.fmin(low, high), r_hat
+
+
+def bulk_ess(draws: torch.Tensor) -> torch.Tensor:
+    return _split_ess(_normal_scores(_of_even_length(draws)))
+
+
+def monte_carlo_errors(draws: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """The standard errors of the mean, and of the sd by the delta method."""
+    squares = (draws - draws.mean((0, 1))).square()
+    of_mean, of_variance = (
+        (each.var((0, 1)) / _split_ess(_of_even_length(each))).sqrt() for each in (draws, squares)
+    )
+    return of_mean, of_variance / (2 * squares.mean((0, 1)).sqrt())
+
+
+def _of_even_length(draws: torch.Tensor) -> torch.Tensor:
+    half = draws.shape[1] // 2
+    return torch.cat([draws[:, :half], draws[:, -half:]], 1)
 
 
 def quantile(rows: torch.Tensor, share: float | tuple[float, ...]) -> torch.Tensor:

@@ -14,6 +14,7 @@ from tem_torch.layout import has_values
 from tem_torch.runtime.loop import RunnerResult
 from tem_torch.scheme.schedule import step_size_at
 from tem_torch.scheme.stats import CONTACT_STATS
+from tem_torch.state import ChainState
 from tem_torch.tempering.results import ladder_fields
 
 # Cutting a normal's tails at this mass takes about 1% off its variance.
@@ -43,12 +44,14 @@ class Report:
         thin: steps per draw.
         odd_chains: the chains that the warnings single out.
         log_normalizer: with `ParallelTempering`, the estimate of `log ∫ exp(−U/T) dx`. This and
-            the fields after it are None for other kernels.
+            the next five fields are None for other kernels.
         log_normalizer_stderr: its standard error, from the spread between the chains.
         round_trips: how often a state went from the reference to the target and back, in all.
         barrier: the sum, over neighbouring rungs, of the share of swaps that were refused.
         betas: each rung's weight on the target, from 0 to 1.
         swap_rates: for each pair of neighbouring rungs, the share of swaps that were accepted.
+        gradients: how often the function was evaluated for each chain, in steps and in probes.
+        warmup_gradients: how many of those came before the first step that counts.
     """
 
     truncated_fraction: torch.Tensor
@@ -70,6 +73,8 @@ class Report:
     barrier: float | None = None
     betas: torch.Tensor | None = None
     swap_rates: torch.Tensor | None = None
+    gradients: int = 0
+    warmup_gradients: int = 0
 
     def __repr__(self) -> str:
         detail = self.compiler or self.backend_reason
@@ -83,6 +88,9 @@ class Report:
         }
         if self.warmup_steps:
             rows["warm-up"] = f"{self.warmup_steps} steps"
+        if self.gradients:
+            in_warm_up = f", {self.warmup_gradients} of them in warm-up" * bool(self.warmup_steps)
+            rows["gradients"] = f"{self.gradients} a chain{in_warm_up}"
         if self.acceptance_rate is not None:
             rows["accepted"] = f"{self.acceptance_rate.mean():.1%} of proposals"
         if self.betas is not None:
@@ -138,6 +146,24 @@ def make_report(
         result.state.restarts,
         odd_chains=tuple(odd),
         **ladder,
+    )
+
+
+def report_without_draws(
+    state: ChainState, backend: Backend, given: Sequence[Finding], why: str
+) -> Report:
+    warn(why, ConvergenceWarning)
+    return Report(
+        torch.zeros_like(state.nonfinite, dtype=torch.float32),
+        0.0,
+        state.nonfinite,
+        state.step_size or math.nan,
+        None,
+        backend.name,
+        backend.reason,
+        (*(message for _, message in (*given, *backend.findings)), why),
+        backend.compiler,
+        state.restarts,
     )
 
 

@@ -11,14 +11,20 @@ from tem_torch._util.isolation import safe_after_fork
 from tem_torch.convergence.halves import Halves
 from tem_torch.errors import ConvergenceWarning, name_chains, warn
 from tem_torch.layout import Layout, Position, map_position
-from tem_torch.results.ranks import plain_ess, quantile, rank_diagnostics
+from tem_torch.results.ranks import (
+    FEWEST_DRAWS,
+    monte_carlo_errors,
+    plain_ess,
+    quantile,
+    rank_diagnostics,
+)
 from tem_torch.truncation.periods import Periods
 
-_FEWEST_DRAWS = 4
 _ELEMENTS_AT_ONCE = 2**19
 _PRINTED_ROWS = 30
-_COLUMNS = ("mean", "sd", "q5", "q50", "q95", "ess", "r_hat", "ess_bulk", "ess_tail", "rank_r_hat")
-_PRINTED = (*_COLUMNS[:5], *_COLUMNS[-3:])
+_VALUES, _ERRORS = ("mean", "sd", "q5", "q50", "q95"), ("mcse_mean", "mcse_sd")
+_PLAIN, _RANKED = ("ess", "r_hat"), ("ess_bulk", "ess_tail", "rank_r_hat")
+_COLUMNS = (*_VALUES, *_PLAIN, *_RANKED, *_ERRORS)
 
 # The periods of each tensor that has any, by its key. That of a plain tensor is None.
 PeriodsByKey = Mapping[str | None, Periods]
@@ -36,6 +42,7 @@ class Summary:
         q5, q50, q95: quantiles.
         ess, r_hat: the effective sample size and the split R-hat of the values, as in Pyro.
         ess_bulk, ess_tail, rank_r_hat: the rank-normalised forms, which ArviZ and Stan report.
+        mcse_mean, mcse_sd: the Monte Carlo standard errors of the mean and of the sd.
         left_out: the chains that were not finite.
     """
 
@@ -50,6 +57,8 @@ class Summary:
     ess_bulk: Any = None
     ess_tail: Any = None
     rank_r_hat: Any = None
+    mcse_mean: Any = None
+    mcse_sd: Any = None
 
     def __getitem__(self, column: str) -> Position:
         if column not in _COLUMNS:
@@ -59,20 +68,22 @@ class Summary:
 
     def __repr__(self) -> str:
         layout = Layout.of(self.mean, batch_dims=0)
-        # One that release 0.1.0 pickled has no ranks.
-        columns = _COLUMNS[:7] if self.ess_bulk is None else _PRINTED
+        # One that an earlier release pickled may have no errors, or no ranks either.
+        numbers = _VALUES + _ERRORS * (self.mcse_mean is not None)
+        columns, first_ess = numbers + (_PLAIN if self.ess_bulk is None else _RANKED), len(numbers)
         table = torch.stack([layout.flatten(self[column]) for column in columns], 1)
         names = [layout.name_coordinate(row) for row in range(min(len(table), _PRINTED_ROWS))]
         width = max(map(len, names))
         lines = [" " * width + "".join(f"{column:>11}" for column in columns)]
         for name, (*values, r_hat) in zip(names, table[: len(names)].tolist(), strict=True):
-            numbers = [f"{each:>11.4g}" for each in values[:5]]
-            numbers += [f"{each:>11.0f}" for each in values[5:]]
-            lines.append(f"{name:<{width}}{''.join(numbers)}{r_hat:>11.3f}")
+            cells = [f"{each:>11.4g}" for each in values[: len(_VALUES)]]
+            cells += [f"{each:>11.2g}" for each in values[len(_VALUES) : first_ess]]
+            cells += [f"{each:>11.0f}" for each in values[first_ess:]]
+            lines.append(f"{name:<{width}}{''.join(cells)}{r_hat:>11.3f}")
         if len(table) > len(names):
             lines.append(
                 f"... and {len(table) - len(names)} more; over all, the smallest ess is "
-                f"{table[:, 5:-1].nan_to_num(math.inf).min():.0f} and the largest r_hat "
+                f"{table[:, first_ess:-1].nan_to_num(math.inf).min():.0f} and the largest r_hat "
                 f"{table[:, -1].nan_to_num(0).max():.3f}"
             )
         if self.left_out:
@@ -105,12 +116,14 @@ def periods_by_key(periods: Periods | None, layout: Layout) -> PeriodsByKey:
 def _columns(draws: torch.Tensor) -> torch.Tensor:
     """The statistics, (columns, d), of (chains, draws, d)."""
     pooled = draws.flatten(0, 1)
-    diagnostics = pooled.new_full((5, pooled.shape[1]), math.nan)
+    diagnostics = pooled.new_full((len(_COLUMNS) - len(_VALUES), pooled.shape[1]), math.nan)
     varies = (pooled != pooled[0]).any(0) & pooled.isfinite().all(0)
-    if draws.shape[1] >= _FEWEST_DRAWS and varies.any():
+    if draws.shape[1] >= FEWEST_DRAWS and varies.any():
         moving = draws[..., varies]
         plain = plain_ess(moving), Halves.of(moving).r_hat()
-        diagnostics[:, varies] = torch.stack([*plain, *rank_diagnostics(moving)])
+        diagnostics[:, varies] = torch.stack(
+            [*plain, *rank_diagnostics(moving), *monte_carlo_errors(moving)]
+        )
     sd = pooled.std(0) if len(pooled) > 1 else torch.full_like(pooled[0], math.nan)
     quantiles = quantile(pooled, (0.05, 0.5, 0.95))
     return torch.stack([pooled.mean(0), sd, *quantiles, *diagnostics])
@@ -124,9 +137,14 @@ def _circular_columns(draws: torch.Tensor, periods: Periods) -> torch.Tensor:
     sd = (-2 * resultant.log()).sqrt() * periods.lengths / (2 * math.pi)
     worse = [
         (torch.fmax if name.endswith("r_hat") else torch.fmin)(*pair)
-        for name, *pair in zip(_COLUMNS[5:], cosine[5:], sine[5:], strict=True)
+        for name, *pair in zip(_PLAIN + _RANKED, cosine[5:], sine[5:], strict=False)
     ]
-    return torch.stack([mean, sd, *periods.wrap(columns[2:5]), *worse]).where(
+    # By the delta method: the sine about the mean turns it, and the cosine sets the resultant.
+    about = phases - periods.phases(mean)
+    turning, shortening = (_columns(each)[-2] / resultant for each in (about.sin(), about.cos()))
+    unit = periods.lengths / (2 * math.pi)
+    errors = turning * unit, shortening * unit**2 / sd
+    return torch.stack([mean, sd, *periods.wrap(columns[2:5]), *worse, *errors]).where(
         periods.wraps, columns
     )
 

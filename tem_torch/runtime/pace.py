@@ -17,16 +17,15 @@ class OutOfTime(Exception):
 class Pace:
     """`advance` is told of every stretch of steps. The `seconds` allowed count from now."""
 
-    def __init__(
-        self, advance: Callable[[int], object] = lambda _steps: None, seconds: float | None = None
-    ) -> None:
-        self.advance, self.seconds = advance, seconds
+    def __init__(self, seconds: float | None = None) -> None:
+        self.seconds = seconds
+        self.advance: Callable[[int], object] = lambda _steps: None
         self._latest = time.monotonic()
         self._deadline = self._latest + (seconds or math.inf)
 
     def quiet(self) -> "Pace":
         """For steps that the bar does not count."""
-        other = Pace(seconds=self.seconds)
+        other = Pace(self.seconds)
         other._deadline = self._deadline
         return other
 

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import torch
 
 from tem_torch._util import archive
-from tem_torch.adaptation.warmup import Outcome, Snapshot
+from tem_torch.adaptation.warmup import Outcome
+from tem_torch.adaptation.windows import Snapshot
 from tem_torch.errors import warn
 from tem_torch.sampling.data import has_same_data
 from tem_torch.sampling.draws import Draws
@@ -56,8 +57,9 @@ class Progress(NamedTuple):
     outcome: Outcome = Outcome()
     thin: int | None = None
     monitor: dict[str, Any] | None = None
-    # How many times as many draws this call asks for as the one that saved it. It is not stored.
-    growth: float = 1.0
+    # Evaluations for each chain: so far, and when warm-up ended.
+    gradients: float = 0
+    warmup_gradients: float | None = None
 
     def encode(self) -> dict[str, Any]:
         counts = {key: getattr(self.stats, name) for name, key in _STORED_STATS.items()}
@@ -70,6 +72,7 @@ class Progress(NamedTuple):
             "outcome": tuple(self.outcome),
             "thin": self.thin,
             "monitor": self.monitor,
+            "gradients": (self.gradients, self.warmup_gradients),
         }
         return {"state": encode_state(self.state), "run": run}
 
@@ -87,7 +90,7 @@ class Progress(NamedTuple):
             Outcome(*run.get("outcome", ())),
             run.get("thin"),
             run.get("monitor"),
-            contents.get("growth", 1.0),
+            *run.get("gradients", ()),
         )
 
 
@@ -130,9 +133,9 @@ class Checkpoint:
             )
         self._require_same_call(contents["call"], contents["state"]["seed"], seed)
         self._read_draws(**contents["draws"])
+        self._read_divergences(contents.get("divergences"))
         archive.remove_drafts(self.path)
-        planned = int(contents["call"]["settings"]["num_samples"])
-        return contents | {"growth": int(self.digests["num_samples"]) / planned}
+        return contents
 
     def write(self, contents: dict[str, Any], draws: int) -> None:
         began = time.monotonic()
@@ -162,6 +165,10 @@ class Checkpoint:
         if self.data is not None and len(self.data):
             call["data"] = self.data
         index = {"count": draws, "checksum": checksum}
+        if self.draws.diverging is not None:
+            contents = contents | {
+                "divergences": self.draws.diverging[:, :draws].nonzero().tolist()
+            }
         archive.write(self.path, contents | {"call": call, "draws": index})
         self.saved_draws, self.checksum = draws, checksum
 
@@ -233,3 +240,10 @@ class Checkpoint:
         if not intact or self.checksum != checksum:
             raise archive.damaged(self.draws_path, "the draws do not match their checksum")
         self.saved_draws = count
+
+    def _read_divergences(self, places: list[list[int]] | None) -> None:
+        """Each is a chain and a draw. Earlier releases kept none."""
+        if places is None and self.saved_draws:
+            self.draws.diverging = None
+        elif places and self.draws.diverging is not None:
+            self.draws.diverging[tuple(zip(*places, strict=True))] = True

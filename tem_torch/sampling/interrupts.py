@@ -29,7 +29,7 @@ def nothing_drawn(state: ChainState) -> tuple[Position, ChainState]:
 def drawn_so_far(driver: Driver, draws: Draws) -> tuple[Position, ChainState]:
     """Other ranks may be anywhere in their steps, so each rank has only its own chains."""
     state, first_lost = driver.interrupted()
-    samples = map_position(lambda part: part[driver.group.rows, : draws.filled], draws.samples)
+    samples = map_position(lambda part: part[driver.plan.group.rows, : draws.filled], draws.samples)
     if first_lost is not None and (first_lost < draws.filled).any():
         samples = map_position(
             lambda part: part if part.is_floating_point() else part.float(), samples

@@ -69,6 +69,12 @@ class Sums:
         more = [self.seen + (draws - self.seen) * piece // half for piece in range(1, half + 1)]
         self.edges, self.piece = self.edges[::2] + more, half
 
+    def close(self) -> None:
+        """The run has ended, perhaps early, so the pieces end where the draws do."""
+        self.edges = [min(edge, self.seen) for edge in self.edges]
+        self.pieces = max(1, self.edges.index(self.seen))
+        self.sums, self.edges = self.sums[:, : self.pieces], self.edges[: self.pieces + 1]
+
     def result(self, finite: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, list[Finding]]:
         """The mean, its error and any doubt about that. It gathers the sums of all ranks."""
         for each in self.sums, self.origin, self.squares:

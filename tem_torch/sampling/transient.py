@@ -2,17 +2,19 @@
 
 from typing import Any
 
+from tem_torch.backends.stepper import Watch
 from tem_torch.kernels.base import Kernel
 from tem_torch.layout import Position
-from tem_torch.sampling.driver import driving
-from tem_torch.sampling.scrutiny import Verdict
+from tem_torch.sampling.driver import Driver
+from tem_torch.sampling.plan import planning
+from tem_torch.sampling.stopping import StoppingRule
 
 
 def position_after(
     kernel: Kernel, init: Position, steps: int, args: tuple[Any, ...], chain_args: tuple[Any, ...]
 ) -> Position:
     """With the errors and warnings of `sample`, but for those on convergence."""
-    with driving(
+    with planning(
         kernel,
         init,
         1,
@@ -25,8 +27,8 @@ def position_after(
         progress=False,
         nonfinite="raise",
         distributed=False,
-    ) as driver:
-        driver.seeks_equilibrium = False
-        result = driver.run(driver.observer("observe", None), lambda *draws: None)
-        driver.report(result, Verdict())
-    return result.state.position
+    ) as (plan, start):
+        watch = Watch(plan.observer("observe", None, start))
+        ended = Driver(plan, start, claims=False).run(watch, lambda *draws: None, StoppingRule(1))
+        ended.report()
+    return ended.state.position

@@ -28,6 +28,11 @@ class Carry(NamedTuple):
     stats: Stats
     failed_at: torch.Tensor | None = None
 
+    def part(self, name: str) -> torch.Tensor:
+        """A field of `aux`, or else of `stats`."""
+        found: torch.Tensor = getattr(self.aux if hasattr(self.aux, name) else self.stats, name)
+        return found
+
     def failures(self) -> torch.Tensor:
         if self.failed_at is not None:
             return self.failed_at

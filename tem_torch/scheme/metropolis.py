@@ -15,6 +15,8 @@ from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.step import StepContext, StepParams
 
 NORMALS_PER_UNIFORM = 2
+# A proposal whose energy error passes this many T is given up. Its reverse would be too.
+DIVERGENT = 1000.0
 # Two evaluations of one energy differ by fewer roundings than this, compiled or not.
 _ROUNDINGS = 256
 
@@ -45,7 +47,7 @@ class AdjustedScheme(Scheme):
     projects_state = differentiable = False
     weak_order = None
     extra_normals = NORMALS_PER_UNIFORM
-    stats = ("truncated", "accepted", "undefined")
+    stats = ("truncated", "accepted", "undefined", "diverging")
 
     def force(self, context: StepContext, x: torch.Tensor) -> Force:
         """As it is carried from step to step."""

@@ -20,6 +20,7 @@ class Stats(NamedTuple):
         refused_swaps: for each pair of neighbouring rungs, the chance that a swap is refused.
         bridge: for each such pair, the two terms whose ratio gives that of their normalisers.
         rung_accepted: for each rung, the last move of a sweep was accepted.
+        diverging: the energy error passed `DIVERGENT`. It is never summed, but is the last step's.
     """
 
     truncated: torch.Tensor | None = None
@@ -33,11 +34,13 @@ class Stats(NamedTuple):
     refused_swaps: torch.Tensor | None = None
     bridge: torch.Tensor | None = None
     rung_accepted: torch.Tensor | None = None
+    diverging: torch.Tensor | None = None
 
     @classmethod
     def zeros(cls, names: Iterable[str], x: torch.Tensor) -> "Stats":
         """Sums that start at 0, for the batch `x`. Lengths have its dtype, and events are ints."""
         dtypes = {name: x.dtype if name in ("depth", "inward") else torch.int32 for name in names}
+        dtypes |= {name: torch.bool for name in dtypes if name == "diverging"}
         return cls(**{name: x.new_zeros(len(x), dtype=dtype) for name, dtype in dtypes.items()})
 
     def map(self, function: Callable[[torch.Tensor], torch.Tensor]) -> "Stats":
@@ -48,8 +51,12 @@ class Stats(NamedTuple):
             return self
         # Adding 0 turns a first bool into an int.
         return Stats._make(
-            total if new is None else new + (0 if total is None else total)
-            for total, new in zip(self, other, strict=True)
+            total
+            if new is None
+            else new
+            if name == "diverging"
+            else new + (0 if total is None else total)
+            for name, total, new in zip(self._fields, self, other, strict=True)
         )
 
 

@@ -13,7 +13,7 @@ from tem_torch.drift import DriftFn, GradientDrift
 from tem_torch.layout import Layout, Position, describe_shape
 from tem_torch.tempering.period_mass import log_mass_within
 from tem_torch.truncation.periods import Periods
-from tem_torch.truncation.projections import BoxProjection
+from tem_torch.truncation.projections import BoxProjection, BoxReflection
 from tem_torch.truncation.support import support_of
 
 
@@ -45,10 +45,11 @@ class GivenReference(Reference):
         shape, law, walls = self._shape(layout), self.law, None
         if self.support:
             walls = self.support.projection(Layout(None, (shape,)), like)
+            assert isinstance(walls, BoxProjection | BoxReflection)
 
         def energy(x: torch.Tensor) -> torch.Tensor:
             # Validation would raise beyond the support, which the target's rung is free to leave.
-            inside = x if walls is None else x.clamp(*(each for each in walls[:2]))
+            inside = x if walls is None else x.clamp(walls.low, walls.high)
             terms: torch.Tensor = -law.log_prob(inside.reshape(len(x), *shape))
             # A uniform's energy has no graph back to x.
             total = terms.reshape(len(x), -1).sum(-1) + 0 * x[:, 0]

@@ -20,7 +20,7 @@ RESULTS = {
 METHODS = [
     *(tt.Kernel.init, tt.Kernel.step, tt.Kernel.transition, tt.Kernel.replace),
     *(tt.Run.summary, tt.Run.save, tt.Run.to_arviz, tt.PersistentChains.sample),
-    *(tt.ChainState.save, tt.ChainState.load, tt.ChainState.to),
+    *(tt.ChainState.save, tt.ChainState.load, tt.ChainState.to, tt.Estimate.derive),
 ]
 NAMED = [
     getattr(module, name) for module in MODULES for name in module.__all__ if name not in RESULTS

@@ -17,7 +17,7 @@ import torch
 import tem_torch as tt
 from tem_torch._util import archive, memory
 from tem_torch.pyro import posterior
-from tem_torch.sampling import driver, fingerprint
+from tem_torch.sampling import diagnosis, fingerprint, plan
 from tem_torch.sampling.progress import progress_bar
 
 from helpers import assert_identical, quadratic
@@ -174,10 +174,10 @@ def interrupt(*_arguments, **_options):
 @pytest.mark.parametrize(
     ("owner", "stage", "draws"),
     [
-        (driver.Driver, "observer", 0),
+        (plan.Plan, "observer", 0),
         (fingerprint, "drift_signatures", 0),
-        (driver.Driver, "verdict", 40),
-        (driver, "make_report", 40),
+        (diagnosis.Diagnosis, "faults", 40),
+        (diagnosis, "make_report", 40),
     ],
 )
 def test_ctrl_c_carries_the_draws_at_any_stage(owner, stage, draws, tmp_path, monkeypatch):

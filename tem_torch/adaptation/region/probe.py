@@ -10,8 +10,8 @@ from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region import fit
 from tem_torch.adaptation.region.scan import Scanner
 from tem_torch.adaptation.sensitivity import curvature_at
-from tem_torch.diffusion import transform
 from tem_torch.errors import ConvergenceWarning, Note
+from tem_torch.maps import transform
 from tem_torch.scheme.base import STABLE_H_LAMBDA, Scheme
 from tem_torch.truncation.regions import Ball, Region
 
