@@ -29,8 +29,7 @@ def audit(
 
     It looks for jumps only if its `budget` of evaluations allows.
     """
-    earlier = draws.positions[0]
-    message = _check_independence(pilot, earlier[-1])
+    message = _check_independence(pilot, draws.positions[0, -1])
     if (
         message is None
         and isinstance(source := settings.source, GradientDrift)
@@ -38,13 +37,11 @@ def audit(
         and not settings.scheme.needs_energy
     ):
         drift_fn = pilot.drift_fn.with_potential(source.potential)
-        count = min(len(pilot.x), _MOST_LINES)
-        partners = torch.arange(1, count + 1, device=earlier.device) % len(earlier)
-        way = earlier[partners].sub_(pilot.x[:count])
-        if periods := settings.periods(drift_fn.layout, way):
-            way = periods.shortest(way)  # Some lines then cross the box's edge, and any jump there.
         with steady_layers(drift_fn.potential if drift_fn.given_drift else None):
-            lines, jumps = _Lines(drift_fn, pilot, way), budget >= _INTERVALS + _BISECTIONS
+            lines, jumps = (
+                _Lines(settings, drift_fn, pilot, draws),
+                budget >= _INTERVALS + _BISECTIONS,
+            )
             message = _check_gradient(lines, draws.temperature.max(), jumps)
     if message is not None and not is_deterministic(pilot):
         message = None
@@ -52,6 +49,12 @@ def audit(
         message = _check_repeatable(pilot, draws)
     if message is not None:
         note(message, ConvergenceWarning)
+
+
+def follows_its_gradient(settings: Settings, pilot: Pilot, draws: PilotDraws) -> bool:
+    """Whether the energy has no jumps, nor anything else that only an exact kernel heeds."""
+    lines = _Lines(settings, pilot.drift_fn, pilot, draws)
+    return _check_gradient(lines, draws.temperature.max(), jumps=True) is None
 
 
 def _check_repeatable(pilot: Pilot, draws: PilotDraws) -> str | None:
@@ -107,7 +110,14 @@ class _Point(NamedTuple):
 class _Lines:
     """The energy along a line from each of the first chains to another point of the bulk."""
 
-    def __init__(self, drift_fn: DriftFn, pilot: Pilot, way: torch.Tensor) -> None:
+    def __init__(
+        self, settings: Settings, drift_fn: DriftFn, pilot: Pilot, draws: PilotDraws
+    ) -> None:
+        earlier, count = draws.positions[0], min(len(pilot.x), _MOST_LINES)
+        partners = torch.arange(1, count + 1, device=earlier.device) % len(earlier)
+        way = earlier[partners].sub_(pilot.x[:count])
+        if periods := settings.periods(drift_fn.layout, way):
+            way = periods.shortest(way)  # Some lines then cross the box's edge, and any jump there.
         self.drift_fn, self.x, self.way, self.rows = drift_fn, pilot.x, way, slice(len(way))
         self.alive = pilot.alive[self.rows]
 

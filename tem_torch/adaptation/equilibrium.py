@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from tem_torch._util.generators import borrowed_generators
 from tem_torch.adaptation import estimators
+from tem_torch.adaptation.audit import follows_its_gradient
 from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region.probe import BulkProbe
@@ -60,13 +61,9 @@ class Equilibrium:
         obstacle = Cause.MODES if fault.cause is Cause.MODES and not mixed else None
         return Mixing(mixed, fault, obstacle)
 
-    def check(
-        self, draws: PilotDraws, mixing: Mixing, probe: BulkProbe, note: Note, is_random: bool
-    ) -> None:
+    def check(self, draws: PilotDraws, probe: BulkProbe, note: Note, is_random: bool) -> None:
         """Warn of what the drift shows, and the chains alone may not."""
         pilot = self.pilot
-        # Exact steps also heed jumps, which the drift does not show.
-        weighs_drift = not (self.symmetry.free or (self.settings.is_exact and mixing.mixed))
         if pilot.touched or pilot.walled or self.settings.is_bounded or probe.meets_a_wall():
             return  # A boundary does part of the confining, which these checks do not count.
         if (diffusion := self.settings.diffusion) is not None and is_degenerate(diffusion):
@@ -78,7 +75,11 @@ class Equilibrium:
                 "very slowly, so variances come out too small. Trust central quantiles only, or "
                 "sample a variable with lighter tails, such as asinh(x)."
             )
-        elif weighs_drift and (unsettled := estimators.least_settled(draws, pilot.geometry)):
+        elif (
+            not self.symmetry.free
+            and (unsettled := estimators.least_settled(draws, pilot.geometry))
+            and (not self.settings.is_exact or follows_its_gradient(self.settings, pilot, draws))
+        ):
             message = (
                 f"Warm-up did not reach equilibrium: {self.layout.name_coordinate(unsettled[0])} "
                 f"shows {max(unsettled[1], 0):.0%} of the spread that its drift calls for. The "

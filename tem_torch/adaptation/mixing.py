@@ -15,7 +15,7 @@ from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.adaptation.safeguarded_euler import LARGEST_STEP
 from tem_torch.adaptation.step_size import first_step, with_region
 from tem_torch.adaptation.tuning import Tuning
-from tem_torch.adaptation.windows import Stage, cut, growing
+from tem_torch.adaptation.windows import Stage, growing
 from tem_torch.convergence.faults import Cause
 from tem_torch.runtime.loop import Runner
 from tem_torch.scheme.bound import BoundKernel
@@ -37,8 +37,11 @@ _EXPLORING_H_LAMBDA = 0.25
 # h times a minibatch's variance while exploring, which heats the chains by half as much. It heats
 # every direction alike, and the slow ones have no time to cool.
 _EXPLORING_H_NOISE = 0.15
-# The step is corrected after each round. A whole one is long enough to show a chain that is stuck.
-_ROUND, _FEWEST_ROUNDS = 16, 3
+# The step is corrected after each round, of which a window has between so many. One of this length
+# shows a chain that is stuck.
+_FEWEST_ROUNDS, _MOST_ROUNDS, _ROUND = 3, 24, 16
+# The weight that a round leaves to the proposals before it.
+_MEMORY = 0.7
 
 
 @dataclass
@@ -135,8 +138,9 @@ class OwnSteps(_MixingStage):
         state, aux, temperature = tuning.current_state(), None, tuning.temperature()
         self._before = tuning.state
         recorder = Recorder(pilot.x, pilot.living, range(state.step, state.step + steps))
-        for length in cut(steps, min(_ROUND, math.ceil(steps / _FEWEST_ROUNDS))):
-            state, aux = self._round(state, aux, recorder, length)
+        rounds = min(max(math.ceil(steps / _ROUND), _FEWEST_ROUNDS), _MOST_ROUNDS, steps)
+        for done in range(rounds):
+            state, aux = self._round(state, aux, recorder, (steps + done) // rounds)
         tuning.change(nonfinite=state.nonfinite)
         pilot.move_to(tuning.layout.flatten(state.position))
         pilot.leave_out(state.nonfinite)
@@ -191,7 +195,6 @@ class OwnSteps(_MixingStage):
         return _is_near(self._before.step_size or 0, tuning.state.step_size or 0)
 
 
-_MEMORY = 0.7
 # A trajectory lasts between so many of the target's largest standard deviation, and aims at an
 # acceptance between these. The first suit a Gaussian, and the second a target far from one.
 _TIME_IN_SDS, _ACCEPTANCE = (1.5, 2.0), (0.8, 0.9)

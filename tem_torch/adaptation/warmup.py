@@ -131,7 +131,7 @@ class Warmup:
             step = stable_in_cores(settings.scheme, step, probe)
         state = dataclasses.replace(state, step_size=step)
         state = with_region(settings, state, probe, all_steps, note)
-        tuning.equilibrium.check(draws, tuning.mixing, probe, note, tuning.is_random)
+        tuning.equilibrium.check(draws, probe, note, tuning.is_random)
         region = settings.region_in(state)
         if isinstance(region, GrowthBound):
             BoundKernel(settings, state, tuning.drift_fn).check_growth_bound()

@@ -1,6 +1,6 @@
 """The one loop of every warm-up: run a window, update the adapters, test for the end, save."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 _GROWTH = 1.6
@@ -59,9 +59,3 @@ def growing(first: int, window: int, room: int) -> int:
     """A window's length. It takes all the `room` that is left, if its successor would not fit."""
     steps = round(first * _GROWTH**window)
     return steps if (1 + _GROWTH) * steps <= room else max(room, 0)
-
-
-def cut(steps: int, most: int) -> Iterator[int]:
-    """Nearly equal parts, of at `most` so many steps."""
-    parts = -(-steps // most)
-    return ((steps + part) // parts for part in range(parts))

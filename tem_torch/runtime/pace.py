@@ -1,8 +1,8 @@
 """The clock of a call: its progress bar, and its deadline."""
 
 import math
-import time
 from collections.abc import Callable
+from time import monotonic
 
 from tem_torch.runtime.distributed import SingleProcess
 
@@ -20,7 +20,7 @@ class Pace:
     def __init__(self, seconds: float | None = None) -> None:
         self.seconds = seconds
         self.advance: Callable[[int], object] = lambda _steps: None
-        self._latest = time.monotonic()
+        self._latest = monotonic()
         self._deadline = self._latest + (seconds or math.inf)
 
     def quiet(self) -> "Pace":
@@ -33,7 +33,7 @@ class Pace:
         """How many steps to take before the next look at the leading rank's clock."""
         if self.seconds is None:
             return longest
-        before, self._latest = self._latest, time.monotonic()
+        before, self._latest = self._latest, monotonic()
         is_brief = self._latest - before < _BRIEF * self.seconds
         is_late, is_brief = group.collect((self._latest > self._deadline, is_brief))[0]
         if is_late:

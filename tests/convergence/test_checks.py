@@ -51,6 +51,11 @@ def test_an_error_bar_that_misses_the_truth_comes_with_advice_that_works():
     assert mean_height(tt.MALT).mean == pytest.approx(11, rel=0.15)
 
 
+def test_exact_chains_that_agree_on_the_part_that_they_can_reach_are_caught():
+    run = warned("spread that its drift calls for", tt.sample, tt.MALA(banana), torch.zeros(128, 2))
+    assert run.samples[..., 1].mean() < 8
+
+
 def test_advice_leaves_out_what_is_in_use():
     x0 = torch.zeros(64, 2)
     for kernel, absent in (

@@ -35,8 +35,16 @@ def assert_as_released(found, key):
     torch.testing.assert_close(found, EXPECTED[key], rtol=0, atol=tolerance)
 
 
-@every_kernel
-@pytest.mark.parametrize("setting", released.SETTINGS)
+# Automatic settings have improved since, and MALA's proposals are now reflected at walls.
+@pytest.mark.parametrize(
+    ("name", "setting"),
+    [
+        (name, setting)
+        for name in released.KERNEL_NAMES
+        for setting in released.SETTINGS
+        if setting != "automatic step" and (name, setting) != ("MALA", "support")
+    ],
+)
 def test_seeded_draws_are_the_released_ones(name, setting):
     with exact_products():  # That release took its products in float32, as they are on the CPU.
         assert_as_released(released.kernel_draws(name, setting), f"{name} {setting}")
@@ -63,7 +71,12 @@ def resumed(name, stage, folder):
 @pytest.mark.parametrize("stage", ["warm-up", "sampling"])
 def test_a_checkpoint_carries_on(name, stage, tmp_path):
     run = resumed(name, stage, tmp_path)
-    assert_as_released(run.samples, f"{name} checkpointed")
+    if stage == "sampling":
+        assert_as_released(run.samples, f"{name} checkpointed")
+    else:  # Its chains carry on in today's warm-up.
+        then = EXPECTED[f"{name} checkpointed"]
+        assert run.samples.shape == then.shape
+        assert run.samples.square().mean() == pytest.approx(then.square().mean().item(), rel=0.3)
     if name == "MALA":  # The counts from before the stop are in it.
         assert 0.45 < run.report.acceptance_rate.mean() < 0.75
 

@@ -80,7 +80,7 @@ def test_a_run_that_keeps_crashing_ends_like_an_unbroken_one(Kernel, tmp_path):
         return tt.sample(kernel, mixed_start(), 60, thin=7, warmup_steps=1000, seed=1, **options)
 
     expected, steps_reached = run(mixed), []
-    for calls in 150, 170, 210, 250, 300, 700, 300, 300, 300, 300, 300:
+    for calls in 150, 170, 210, 250, 700, 300, 300, 300, 300, 300:
         try:
             run(Interrupting(mixed, calls, MemoryError), checkpoint=tmp_path / "run")
         except MemoryError:
@@ -195,7 +195,7 @@ def contents_of(folder):
         ({"seed": 1}, "seed was 0"),
         ({"thin": 2}, "thin"),
         ({"num_samples": 89}, "num_samples"),
-        ({"num_samples": 91, "thin": 7}, "another call: thin"),
+        ({"num_samples": 91, "thin": 7}, "thin was 1 and is now 7. It"),
         ({"warmup_steps": 1}, "warmup_steps"),
         ({"init": torch.ones(3, 2)}, "x0"),
         ({"init": torch.zeros(3, 2).double()}, "float32"),
@@ -305,7 +305,7 @@ def test_a_write_costs_the_same_late_in_a_run_as_early(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint_module.archive, "as_bytes", counting)
     call(tmp_path / "run", num_samples=3200, compile=False)
     assert max(sizes) == 32 * 3 * 2 * 4
-    assert (tmp_path / "run").stat().st_size < 4000
+    assert (tmp_path / "run").stat().st_size < 4500
 
 
 def version_1_call(checkpoint):

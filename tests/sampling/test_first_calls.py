@@ -98,7 +98,7 @@ def test_a_mistake_that_batched_would_not_mend_gets_no_such_advice():
 @pytest.mark.parametrize(
     ("Kernel", "arguments", "advice"),
     [
-        (tt.MALT, {"target_accept_prob": 0.95}, r"For smaller steps.*replace\(step_size"),
+        (tt.MALT, {"target_accept_prob": 0.95}, "Did you mean target_acceptance="),
         (tt.MALT, {"num_integration_steps": 5}, "num_steps="),
         (tt.MALT, {"inverse_mass_matrix": 1}, "as preconditioner="),
         (tt.MALT, {"full_mass": True}, 'preconditioner="dense"'),
