@@ -104,7 +104,7 @@ def starts(name, chains, size, seed):
 def effective_size(draws):
     import torch
 
-    from tem_torch.results.effective import least_effective
+    from tem_torch.results.effective_size import least_effective
 
     draws = torch.as_tensor(np.array(draws))
     return least_effective(draws, torch.ones(len(draws), dtype=torch.bool), None, 0).size

@@ -83,7 +83,12 @@ FAULTS = [
         "convergence",
     ),
     ("convergence/monitor.py", "virial = -work /", "virial = -1.3 * work /", "convergence"),
-    ("results/report.py", "_MASS_THAT_MATTERS = 1e-3", "_MASS_THAT_MATTERS = 0.3", "truncation"),
+    (
+        "convergence/step_faults.py",
+        "_MASS_THAT_MATTERS = 1e-3",
+        "_MASS_THAT_MATTERS = 0.3",
+        "truncation",
+    ),
     ("tempering/results.py", "travelled >= _FEWEST_TRIPS_PER_STATE", "travelled >= 0", "tempering"),
 ]
 

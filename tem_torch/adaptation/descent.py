@@ -7,6 +7,7 @@ import torch
 
 from tem_torch.adaptation import estimators
 from tem_torch.adaptation.draws import PilotDraws
+from tem_torch.adaptation.exploration import EXPLORING_H_NOISE
 from tem_torch.adaptation.scout import lowest_points
 from tem_torch.adaptation.stranded import NEGLIGIBLE, LogMass
 from tem_torch.adaptation.tuning import Tuning
@@ -35,7 +36,11 @@ class Descent(Stage[PilotDraws]):
     def run(self, steps: int) -> PilotDraws:
         tuning, pilot = self.tuning, self.tuning.pilot
         self._sizes, self._steps = pilot.size, steps
-        return pilot.survey(tuning.temperature(), tuning.support_step(), steps)
+        step = tuning.support_step()
+        # Most minibatches may miss the rows that bind a coordinate, and so show no curvature.
+        if (noise := tuning.gradient_noise()) and pilot.is_mostly_noise:
+            step = min(step, EXPLORING_H_NOISE / noise)
+        return pilot.survey(tuning.temperature(), step, steps)
 
     def update(self, draws: PilotDraws, window: int) -> bool:
         tuning, pilot, size = self.tuning, self.tuning.pilot, self.tuning.layout.size

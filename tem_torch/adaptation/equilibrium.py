@@ -10,8 +10,8 @@ from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.pilot import Pilot
 from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.convergence.advice import fix_for
-from tem_torch.convergence.evidence import Energies, Features, of_snapshots
-from tem_torch.convergence.faults import GROSS_R_HAT, Cause, Fault, Standard, first_fault
+from tem_torch.convergence.chain_statistics import Energies, Features, of_snapshots
+from tem_torch.convergence.faults import GROSS_R_HAT, Cause, Thresholds, first_fault
 from tem_torch.convergence.monitor import FEWEST_LOOKS
 from tem_torch.convergence.symmetry import first_angle, symmetry_of
 from tem_torch.diffusion import is_degenerate
@@ -24,11 +24,22 @@ _LARGEST_R_HAT = 2.0
 
 
 class Mixing(NamedTuple):
-    """Whether chains have `mixed`, if a window can tell. More steps do not help an `obstacle`."""
+    """What a window shows. The fields' order is the file format.
+
+    Attributes:
+        mixed: the chains have crossed the target; None if it cannot tell.
+        has_fault: they fail a check, and `is_lasting` if more steps show no sign of helping.
+        obstacle: the name of a `Cause` that lies in the target's shape.
+    """
 
     mixed: bool | None = None
-    fault: Fault | None = None
-    obstacle: Cause | None = None
+    has_fault: bool = False
+    is_lasting: bool = False
+    obstacle: str | None = None
+
+    @property
+    def is_clear(self) -> bool:
+        return bool(self.mixed) and not self.has_fault
 
 
 class Equilibrium:
@@ -54,12 +65,12 @@ class Equilibrium:
         if self.pilot.has_energy:
             energy = (self.pilot.energy[self.pilot.living] / draws.temperature[0]).cpu()
             found = found._replace(energies=Energies(energy[energy.isfinite()], energy, 1))
-        if (fault := first_fault(found, Standard(_LARGEST_R_HAT))) is None:
+        if (fault := first_fault(found, Thresholds(_LARGEST_R_HAT))) is None:
             return Mixing(mixed=True)
         slow = fault.cause in (Cause.SLOW, Cause.MODES)
-        mixed = slow and first_fault(found, Standard(GROSS_R_HAT)) is None
-        obstacle = Cause.MODES if fault.cause is Cause.MODES and not mixed else None
-        return Mixing(mixed, fault, obstacle)
+        mixed = slow and first_fault(found, Thresholds(GROSS_R_HAT)) is None
+        obstacle = Cause.MODES.name if fault.cause is Cause.MODES and not mixed else None
+        return Mixing(mixed, True, fault.lasting, obstacle)
 
     def check(self, draws: PilotDraws, probe: BulkProbe, note: Note, is_random: bool) -> None:
         """Warn of what the drift shows, and the chains alone may not."""

@@ -96,7 +96,7 @@ def fit_metric(
 def _variance(squares: torch.Tensor, widest: float | None) -> torch.Tensor:
     """From mean squares. Walls may do all the confining, and then the force says nothing."""
     of_x, of_force = squares
-    variance = (of_x / of_force).sqrt()
+    variance: torch.Tensor = (of_x / of_force).sqrt()
     return variance if widest is None else variance.fmin(widest * of_x)
 
 

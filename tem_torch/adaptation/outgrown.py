@@ -5,6 +5,7 @@ import dataclasses
 import torch
 
 from tem_torch._util.generators import borrowed_generators
+from tem_torch.convergence.faults import Cause, Fault
 from tem_torch.drift import DriftFn
 from tem_torch.maps import transform
 from tem_torch.noise import Noise, Stream
@@ -27,18 +28,17 @@ def with_stiffness(settings: Settings, state: ChainState, drift_fn: DriftFn) -> 
     return dataclasses.replace(state, learnt={**(state.learnt or {}), "stiffness": measured})
 
 
-def outgrown_step(settings: Settings, state: ChainState, drift_fn: DriftFn) -> str | None:
+def outgrown_step(settings: Settings, state: ChainState, drift_fn: DriftFn) -> Fault | None:
     if not (measured := (state.learnt or {}).get("stiffness")):
         return None
     points, before = measured
     now = _stiffness(settings, state, drift_fn, points[: len(state.nonfinite)]).item()
     if not now > _TOO_MUCH_STIFFER * before > 0:
         return None
-    return (
+    return Fault(
+        Cause.OUTGROWN_STEP,
         f"The drift is {now / before:.2g} times as stiff as when this state's step was learnt, so "
-        f"{'the chains stick' if settings.is_exact else 'the samples are biased'}. After a change "
-        f"of arguments or weights, give warmup_steps={settings.default_warmup}, which learns "
-        "the step again."
+        f"{'the chains stick' if settings.is_exact else 'the samples are biased'}.",
     )
 
 

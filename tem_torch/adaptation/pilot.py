@@ -114,6 +114,12 @@ class Pilot:
         sizes = length(context, context.precondition(noise))
         self.chance = _CHANCE_IN_SDS * sizes.square().mean().sqrt().item()
 
+    @property
+    def is_mostly_noise(self) -> bool:
+        """Whether the usual force is smaller than the noise that it was told to `allow_for`."""
+        sizes = length(self._context, self._context.precondition(self.force[self.living]))
+        return bool(_CHANCE_IN_SDS * sizes.median() < self.chance)
+
     def move_to(self, x: torch.Tensor, known: Force | None = None) -> None:
         force = known or self.drift_fn.guarded(x)
         self.x, self.force = x, force.drift_or_nan()

@@ -156,12 +156,16 @@ class Tuning:
         return min(narrowest.item() / 32, LARGEST_STEP)
 
     def encode(self) -> Snapshot:
-        state, scalars = encode_state(self.state), dict(self.scalars)
-        return {"pilot": self.pilot.encode(), "state": state, "scalars": scalars}
+        return {
+            "pilot": self.pilot.encode(),
+            "state": encode_state(self.state),
+            "scalars": dict(self.scalars),
+            "mixing": tuple(self.mixing),
+        }
 
     def restore(self, stored: Snapshot) -> None:
         self.state, self.scalars = decode_state(stored["state"]), dict(stored["scalars"])
-        self.state = self.state.to(self.start.device)
+        self.state, self.mixing = self.state.to(self.start.device), Mixing(*stored["mixing"])
         self.pilot.restore(stored["pilot"])
         self.pilot.leave_out(self.state.nonfinite)
         if self.form:

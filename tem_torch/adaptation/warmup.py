@@ -1,7 +1,7 @@
 """Warm-up for an automatic step or preconditioner: its stages, and the freezing of what they learn.
 
-A pilot brings the chains in. An unadjusted kernel then explores with the pilot's long steps, and
-one that accepts or rejects with its own. Once the settings are frozen, the kernel takes the rest.
+A pilot brings the chains in, and explores with long steps. A kernel that accepts or rejects is then
+tuned on its own steps. Once the settings are frozen, the kernel takes the rest.
 """
 
 import dataclasses
@@ -14,9 +14,11 @@ import torch
 from tem_torch.adaptation.audit import audit
 from tem_torch.adaptation.descent import Descent
 from tem_torch.adaptation.draws import PilotDraws
-from tem_torch.adaptation.mixing import Exploration, OwnSteps, Trajectories
+from tem_torch.adaptation.exploration import Exploration
+from tem_torch.adaptation.own_steps import OwnSteps
 from tem_torch.adaptation.region.probe import BulkProbe
 from tem_torch.adaptation.step_size import first_step, stable_in_cores, with_region
+from tem_torch.adaptation.trajectories import Trajectories
 from tem_torch.adaptation.tuning import Call, Tuning
 from tem_torch.adaptation.windows import Place, Snapshot, Stage, run_windows
 from tem_torch.scheme.bound import BoundKernel
@@ -65,7 +67,8 @@ class Warmup:
         can_tell = self.tuning.equilibrium.comparable and not callable(settings.step_size)
         self.is_automatic = call.automatic and can_tell
         self.is_tuned_by_rate = settings.step_size == "auto" and not settings.scheme.weak_order
-        self.most = _MOST_TRAJECTORIES if settings.scheme.has_trajectories else _MOST_STEPS
+        self.own = Trajectories if settings.scheme.has_trajectories else OwnSteps
+        self.most = _MOST_TRAJECTORIES if self.own.explores else _MOST_STEPS
 
     def learn(
         self, all_steps: range, resumed: Snapshot | None, offer: Callable[[Snapshot], None] | None
@@ -91,10 +94,10 @@ class Warmup:
         state = self._frozen(run_windows(self._stages(), start, save), all_steps)
         if callable(self.settings.temperature) and state.step_size is not None:
             state = self._fit_for_all_temperatures(state, all_steps)
-        mixed, _, obstacle = tuning.mixing
+        mixed, *_, obstacle = tuning.mixing
         length = tuning.pilot.steps_taken + self._frozen_steps(state)
         extra = min(length, self.most) - self.call.length if self.is_automatic else 0
-        return state, Outcome(extra, mixed, obstacle and obstacle.name, tuning.is_random)
+        return state, Outcome(extra, mixed, obstacle, tuning.is_random)
 
     def survey(self) -> PilotDraws:
         """The pilot's stages alone."""
@@ -106,13 +109,21 @@ class Warmup:
         return self.settings.forget(self.tuning.current_state())
 
     def _stages(self) -> list[Stage[Any]]:
-        tuning, length = self.tuning, self.call.length
-        own = Trajectories if self.settings.scheme.has_trajectories else OwnSteps
+        tuning, length, own = self.tuning, self.call.length, self.own
         if self.is_automatic:
-            last = own if self.is_tuned_by_rate else Exploration
-            reserved = _FEWEST_FROZEN if self.is_tuned_by_rate else _MOST_FROZEN
-            descent = Descent(tuning, _LONGEST_DESCENT, scouts=True)
-            return [descent, last(tuning, self.most - reserved, stops_early=True)]
+            descent, end = (
+                Descent(tuning, _LONGEST_DESCENT, scouts=True),
+                self.most - _FEWEST_FROZEN,
+            )
+            if self.is_tuned_by_rate and own.explores:
+                return [descent, own(tuning, end, stops_early=True)]
+            # Single proposals never enter the stiffest places, so chains could agree without them.
+            exploration = Exploration(tuning, self.most - _MOST_FROZEN, stops_early=True)
+            return [
+                descent,
+                exploration,
+                *[own(tuning, end, stops_early=True)] * self.is_tuned_by_rate,
+            ]
         return [
             Descent(tuning, int(_DESCENT * length)),
             Exploration(tuning, int(_EXPLORATION * length), stops_early=False),
@@ -140,9 +151,9 @@ class Warmup:
     def _frozen_steps(self, state: ChainState) -> int:
         """In which the chains forget the pilot's bias, and are watched if there is any doubt."""
         settings, tuning = self.settings, self.tuning
-        is_clear = tuning.mixing.mixed and not tuning.mixing.fault and not tuning.is_random
+        is_clear = tuning.mixing.is_clear and not tuning.is_random
         if self.is_tuned_by_rate:
-            return 0 if is_clear else _FEWEST_FROZEN
+            return 0 if is_clear and self.own.explores else _FEWEST_FROZEN
         if not is_clear:
             return _MOST_FROZEN
         step = step_size_at(settings.step_size_in(state), state.step)

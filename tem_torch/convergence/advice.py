@@ -1,7 +1,7 @@
 """What to do about each fault, given what the kernel already does."""
 
-from tem_torch.convergence.faults import Cause
-from tem_torch.errors import SIGN_ADVICE
+from tem_torch.convergence.faults import Cause, Fault
+from tem_torch.errors import SIGN_ADVICE, ConvergenceWarning, Finding, TruncationWarning
 from tem_torch.scheme.settings import Settings
 
 _REPARAMETRISE = (
@@ -12,6 +12,33 @@ WEIGH_APART = (
     "Give each such well a run of its own, from starts in it and with a reference about as narrow "
     "as it is, and weigh the runs by their log Z."
 )
+_CATEGORIES = {Cause.CUT_OFF: TruncationWarning, Cause.UNDEFINED: RuntimeWarning}
+# What helps whatever the kernel is.
+_FIXES = {
+    Cause.FAR_START: "Give a longer warm-up with warmup_steps=, which leaves those steps out.",
+    Cause.FEW_EFFECTIVE: "Give target_ess=400, which draws until they are worth that, or raise thin.",
+    Cause.FREE: "Subtract the centre with observe=, or add a trap for it to the energy.",
+    Cause.PERIODIC: "Give truncation=tt.Box(-math.pi, math.pi, periodic=True), which wraps angles.",
+    Cause.NECK: f"{_REPARAMETRISE}.",
+    Cause.UNDEFINED: "If that is meant, return inf there, or give Box(low, high, support=True).",
+    Cause.SINGULAR_WALL: "Use MALA, or sample an unbounded variable such as log(x).",
+    Cause.ROUNDED_NOISE: (
+        "If the chains have not run away: use float64, or shift and scale the problem."
+    ),
+    Cause.ROUNDED_ENERGY: "Use float64, or shift and scale the problem.",
+    Cause.OUTGROWN_STEP: (
+        f"After a change of arguments or weights, give warmup_steps={Settings.default_warmup}, "
+        "which learns the step again."
+    ),
+    Cause.STALE_LADDER: 'Give warmup_steps="auto", which learns it again.',
+    Cause.UNTRAVELLED: "Raise warmup_steps, or give a reference that is more like the target.",
+    Cause.FEW_RUNGS: 'Use num_rungs="auto", or that many.',
+}
+
+
+def warning_for(fault: Fault, settings: Settings, is_random: bool = False) -> Finding:
+    category = _CATEGORIES.get(fault.cause, ConvergenceWarning)
+    return category, f"{fault.what} {fix_for(fault.cause, settings, is_random)}"
 
 
 def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
@@ -25,14 +52,6 @@ def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
             return "A random gradient needs small steps. Use larger batches, or raise warmup_steps."
         case Cause.RUNAWAY:
             return SIGN_ADVICE if settings.has_potential else "Check the drift's sign."
-        case Cause.FAR_START:
-            return "Give a longer warm-up with warmup_steps=, which leaves those steps out."
-        case Cause.FEW_EFFECTIVE:
-            return "Give target_ess=400, which draws until they are worth that, or raise thin."
-        case Cause.FREE:
-            return "Subtract the centre with observe=, or add a trap for it to the energy."
-        case Cause.PERIODIC:
-            return "Give truncation=tt.Box(-math.pi, math.pi, periodic=True), which wraps angles."
         case Cause.MODES | Cause.SLOW | Cause.ON_THE_WAY if settings.is_tempered:
             return (
                 "States pass between the wells too seldom, so raise warmup_steps and thin. That "
@@ -60,9 +79,7 @@ def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
                 f"tt.MALT, which rejects such steps, or {smaller_step}. If the energy jumps there, "
                 "as at a wall or a penalty, no smaller step helps."
             )
-        case Cause.NECK:
-            return f"{_REPARAMETRISE}."
-        case Cause.STUCK if settings.step_size != "auto":
+        case Cause.STUCK | Cause.FROZEN if settings.step_size != "auto":
             return 'Lower step_size, or use step_size="auto".'
         case Cause.CUT_OFF:
             support = "If the target itself ends there, give Box(low, high, support=True)."
@@ -70,7 +87,7 @@ def fix_for(cause: Cause, settings: Settings, is_random: bool = False) -> str:
                 return f'Widen the region, or use truncation="auto". {support}'
             other = ", or use tt.MALT, which needs none" if settings.has_potential else ""
             return f"To widen the automatic region, {smaller_step}{other}. {support}"
-    return _faster(settings)
+    return _FIXES.get(cause) or _faster(settings)
 
 
 def _faster(settings: Settings) -> str:

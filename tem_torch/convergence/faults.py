@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from tem_torch.convergence.evidence import Evidence
+from tem_torch.convergence.chain_statistics import ChainStatistics
 from tem_torch.convergence.halves import is_trend
 from tem_torch.drift import DriftFn
 from tem_torch.errors import name_chains
@@ -46,7 +46,28 @@ class Cause(enum.Enum):
     NECK = enum.auto()
     FEW_EFFECTIVE = enum.auto()
     STUCK = enum.auto()
+    FROZEN = enum.auto()
     CUT_OFF = enum.auto()
+    UNDEFINED = enum.auto()
+    SINGULAR_WALL = enum.auto()
+    ROUNDED_NOISE = enum.auto()
+    ROUNDED_ENERGY = enum.auto()
+    OUTGROWN_STEP = enum.auto()
+    STALE_LADDER = enum.auto()
+    UNTRAVELLED = enum.auto()
+    FEW_RUNGS = enum.auto()
+
+
+# One cause gets one warning, so each of these hides its effects.
+_UNMIXED = {
+    *(Cause.PERIODIC, Cause.OUTLYING, Cause.FAR_START, Cause.MODES, Cause.SLOW),
+    *(Cause.ON_THE_WAY, Cause.TOO_HOT, Cause.SPREADING, Cause.NECK, Cause.FEW_EFFECTIVE),
+}
+_EFFECTS = {
+    **dict.fromkeys((Cause.FROZEN, Cause.ROUNDED_NOISE, Cause.ROUNDED_ENERGY), _UNMIXED),
+    **dict.fromkeys((Cause.OUTGROWN_STEP, Cause.STALE_LADDER), _UNMIXED | {Cause.RUNAWAY}),
+    **dict.fromkeys((Cause.UNTRAVELLED, Cause.FEW_RUNGS), _UNMIXED | {Cause.STALE_LADDER}),
+}
 
 
 class Fault(NamedTuple):
@@ -61,6 +82,12 @@ class Fault(NamedTuple):
     lasting: bool = False
 
 
+def unexplained(faults: list[Fault]) -> list[Fault]:
+    """Those that are not the effects of others."""
+    explained = {effect for each in faults for effect in _EFFECTS.get(each.cause, ())}
+    return [each for each in faults if each.cause not in explained]
+
+
 _NECK = Fault(
     Cause.NECK,
     "The target has places far narrower than its bulk, as a funnel's neck is: chains kept sticking "
@@ -68,7 +95,7 @@ _NECK = Fault(
 )
 
 
-class Standard(NamedTuple):
+class Thresholds(NamedTuple):
     """How much is asked of a stretch of steps.
 
     Attributes:
@@ -83,28 +110,28 @@ class Standard(NamedTuple):
     bias: float | None = None
 
 
-def first_fault(evidence: Evidence, standard: Standard) -> Fault | None:
+def first_fault(seen: ChainStatistics, thresholds: Thresholds) -> Fault | None:
     """The gravest one, of which the others are most often effects."""
-    evidence = evidence._replace(halves=evidence.halves.above_rounding())
-    apart = _disagreement(evidence, standard.r_hat)
+    seen = seen._replace(halves=seen.halves.above_rounding())
+    apart = _disagreement(seen, thresholds.r_hat)
     return (
-        outlying_energies(evidence)
+        outlying_energies(seen)
         or (apart if apart and apart.cause is Cause.MODES else None)
-        or (standard.steady and (_trend(evidence) or _growth(evidence)))
+        or (thresholds.steady and (_trend(seen) or _growth(seen)))
         or apart
-        or _stragglers(evidence)
-        or (None if standard.bias is None else _virial(evidence, standard.bias))
+        or _stragglers(seen)
+        or (None if thresholds.bias is None else _virial(seen, thresholds.bias))
     )
 
 
-def outlying_energies(evidence: Evidence) -> Fault | None:
+def outlying_energies(seen: ChainStatistics) -> Fault | None:
     """The upper tail of a Gibbs measure's energy falls off exponentially, or faster."""
-    if (energies := evidence.energies) is None or not len(energies.usual):
+    if (energies := seen.energies) is None or not len(energies.usual):
         return None
     usual = _below_any_gap(energies.usual)
     median, upper = usual.quantile(usual.new_tensor([0.5, 0.9])).tolist()
     # A few values can understate the tail, so it is at least as long as a Gaussian target's.
-    decay = max((upper - median) / math.log(5), 1, 0.8 * math.sqrt(evidence.dimensions / 2))
+    decay = max((upper - median) / math.log(5), 1, 0.8 * math.sqrt(seen.dimensions / 2))
     rounding = 64 * torch.finfo(energies.usual.dtype).eps * abs(median)
     reach = decay * (math.log(len(energies.highest) * energies.looks) + _TAIL_LENGTHS) + rounding
     if not (odd := energies.highest > median + reach).any():
@@ -132,8 +159,8 @@ def _below_any_gap(energies: torch.Tensor) -> torch.Tensor:
     return ordered[: fewest + int(gaps[0]) + 1] if len(gaps) else energies
 
 
-def _disagreement(evidence: Evidence, largest_r_hat: float) -> Fault | None:
-    halves = evidence.halves
+def _disagreement(seen: ChainStatistics, largest_r_hat: float) -> Fault | None:
+    halves = seen.halves
     excess, roaming = halves.r_hat().nan_to_num(1, math.inf).square() - 1, halves.roaming()
     # With few chains, the largest of many coordinates' excess is well above their mean.
     chance = 1 + math.sqrt(2 * math.log(len(excess)) / len(halves.means))
@@ -147,12 +174,12 @@ def _disagreement(evidence: Evidence, largest_r_hat: float) -> Fault | None:
     worst = int(excess.masked_fill(~failing, -1).argmax())
     what = (
         f"The chains disagree: split R-hat is {(1 + excess[worst]).sqrt():.3g} for "
-        f"{evidence.name(worst)}, where mixed chains give 1."
+        f"{seen.name(worst)}, where mixed chains give 1."
     )
     # Among many slow coordinates, some look confined by chance.
     if halves.usual_roaming()[failing].median() >= _CONFINED:
         return Fault(Cause.SLOW, what)
-    odd = evidence.chains[_far_from_the_rest(evidence, 0)[:, worst]]
+    odd = seen.chains[_far_from_the_rest(seen, 0)[:, worst]]
     return Fault(Cause.MODES, what, tuple(odd.tolist()), bool(roaming[worst] < _SETTLED))
 
 
@@ -165,9 +192,9 @@ def put_down_to(obstacle: Cause, fault: Fault | None) -> Fault | None:
     return fault
 
 
-def _far_from_the_rest(evidence: Evidence, chance_lengths: float) -> torch.Tensor:
+def _far_from_the_rest(seen: ChainStatistics, chance_lengths: float) -> torch.Tensor:
     """For each chain and value, whether both halves lie far out, on the same side."""
-    means, variances, _ = evidence.halves
+    means, variances, _ = seen.halves
     offsets = means - means.flatten(0, 1).median(0).values
     scatter = _MAD_TO_SD * offsets.abs().flatten(0, 1).median(0).values
     # Not the median: a rare event's indicator has none in most chains.
@@ -176,18 +203,18 @@ def _far_from_the_rest(evidence: Evidence, chance_lengths: float) -> torch.Tenso
     return (offsets > limit).all(1) | (offsets < -limit).all(1)
 
 
-def _stragglers(evidence: Evidence) -> Fault | None:
+def _stragglers(seen: ChainStatistics) -> Fault | None:
     """Too few chains in a mode of their own to move R-hat."""
-    chains, _, values = evidence.halves.means.shape
-    if chains < 8 or (roaming := evidence.halves.usual_roaming()).min() >= _CONFINED:
+    chains, _, values = seen.halves.means.shape
+    if chains < 8 or (roaming := seen.halves.usual_roaming()).min() >= _CONFINED:
         return None
-    far = _far_from_the_rest(evidence, math.log(chains * values) + _TAIL_LENGTHS)
+    far = _far_from_the_rest(seen, math.log(chains * values) + _TAIL_LENGTHS)
     if not (far := far & (roaming < _CONFINED)).any():
         return None
-    odd = evidence.chains[far.any(1)]
+    odd = seen.chains[far.any(1)]
     what = (
         f"The chains disagree: {name_chains(odd.tolist())} stayed far from the rest in "
-        f"{evidence.name(int(far.sum(0).argmax()))}."
+        f"{seen.name(int(far.sum(0).argmax()))}."
     )
     return Fault(Cause.MODES, what, tuple(odd.tolist()), lasting=True)
 
@@ -208,47 +235,47 @@ def _on_the_way(cause: Cause, statistic: str, first: float, second: float) -> Fa
     )
 
 
-def _trend(evidence: Evidence) -> Fault | None:
-    halves = evidence.halves
+def _trend(seen: ChainStatistics) -> Fault | None:
+    halves = seen.halves
     spread = torch.add(*halves.spreads()).sqrt()
     if (worst := _largest_trend(halves.changes(), spread, _TREND_THAT_MATTERS)) is None:
         return None
     return _on_the_way(
         Cause.ON_THE_WAY,
-        f"mean of {evidence.name(worst)}",
+        f"mean of {seen.name(worst)}",
         *halves.means[..., worst].mean(0).tolist(),
     )
 
 
-def _growth(evidence: Evidence) -> Fault | None:
-    squares = evidence.halves.squared_deviations()
+def _growth(seen: ChainStatistics) -> Fault | None:
+    squares = seen.halves.squared_deviations()
     changes = squares.diff(dim=1)[:, 0]
     if (worst := _largest_trend(changes, squares.mean((0, 1)), _GROWTH_THAT_MATTERS)) is None:
         return None
     return _on_the_way(
         Cause.SPREADING,
-        f"variance of {evidence.name(worst)}",
+        f"variance of {seen.name(worst)}",
         *squares[..., worst].mean(0).tolist(),
     )
 
 
-def _virial(evidence: Evidence, bias: float) -> Fault | None:
-    if (virial := evidence.virial) is None:
+def _virial(seen: ChainStatistics, bias: float) -> Fault | None:
+    if (virial := seen.virial) is None:
         return None
     virial = torch.cat([virial, virial.mean(1, keepdim=True)], 1)
     mean = virial.mean(0)
     allowed = mean.clamp(1 - _VIRIAL_THAT_MATTERS, 1 + _VIRIAL_THAT_MATTERS + bias)
     if (worst := _largest_trend(virial - allowed, torch.ones_like(mean), 1e-6)) is None:
         return None
-    where = evidence.name(worst) if worst < len(mean) - 1 else "the average coordinate"
+    where = seen.name(worst) if worst < len(mean) - 1 else "the average coordinate"
     measured = f"E[(x − mean)·∇U] is {mean[worst]:.3g}·T for {where}, where the target gives T."
     if mean[worst] > 1:
         return Fault(Cause.TOO_HOT, f"The samples are spread too widely: {measured}")
     return Fault(Cause.SPREADING, f"The samples are spread too narrowly: {measured}")
 
 
-def spreads_explosively(evidence: Evidence) -> bool:
-    first, second = evidence.halves.squared_deviations().mean(0)
+def spreads_explosively(seen: ChainStatistics) -> bool:
+    first, second = seen.halves.squared_deviations().mean(0)
     return bool((second > _EXPLOSIVE_GROWTH * first).any())
 
 

@@ -7,7 +7,12 @@ import torch
 
 from tem_torch._util.devices import summing_dtype
 from tem_torch._util.generators import borrowed_generators
-from tem_torch.convergence.evidence import Energies, Evidence, Features, judged_strides
+from tem_torch.convergence.chain_statistics import (
+    ChainStatistics,
+    Energies,
+    Features,
+    judged_strides,
+)
 from tem_torch.convergence.halves import Halves
 from tem_torch.convergence.symmetry import Symmetry, symmetry_of
 from tem_torch.drift import DriftFn, Force
@@ -139,7 +144,7 @@ class Monitor:
         sums["first"], sums["last"] = sums.get("first", energy), energy
         sums["highest"] = energy.fmax(sums.get("highest", energy))
 
-    def evidence(self, finite: torch.Tensor) -> Evidence | None:
+    def statistics(self, finite: torch.Tensor) -> ChainStatistics | None:
         """Of all ranks' `finite` chains; None if too little has been seen."""
         sums, finite = {name: each.cpu() for name, each in self._whole().items()}, finite.cpu()
         middle = 1 if self.counts[0] and self.counts[2] < FEWEST_LOOKS else 2
@@ -173,7 +178,7 @@ class Monitor:
         def name(column: int) -> str:
             return self.features.name(column * self.columns)
 
-        return Evidence(halves, self.judged[kept], name, layout.size, virial, energies)
+        return ChainStatistics(halves, self.judged[kept], name, layout.size, virial, energies)
 
     def _whole(self) -> dict[str, torch.Tensor]:
         ranks = self.group.collect(self.sums)

@@ -33,8 +33,7 @@ def find_faults(run: Run, thin: int) -> list[str]:
     values = draws[~failed]
     if periods := settings_of(run.kernel).periods(layout, draws):
         values = periods.embedded(values)
-    said = " ".join(run.report.warnings)
-    faults = [] if "R-hat" in said else _disagreement(values, layout)
+    faults = [] if run.report.warnings else _disagreement(values, layout)
     if run.report.acceptance_rate is not None:
         faults += _long_waits(draws, thin)
     return faults

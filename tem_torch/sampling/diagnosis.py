@@ -13,19 +13,17 @@ from tem_torch._util.isolation import safe_after_fork
 from tem_torch.adaptation.outgrown import outgrown_step
 from tem_torch.backends.choice import Backend
 from tem_torch.convergence import faults
-from tem_torch.convergence.advice import fix_for
-from tem_torch.convergence.evidence import Evidence
-from tem_torch.convergence.faults import GROSS_R_HAT, MIXED_R_HAT, Cause, Fault, Standard
+from tem_torch.convergence.chain_statistics import ChainStatistics
+from tem_torch.convergence.faults import GROSS_R_HAT, MIXED_R_HAT, Cause, Fault, Thresholds
 from tem_torch.convergence.monitor import Monitor
+from tem_torch.convergence.step_faults import has_stuck_chains
 from tem_torch.convergence.symmetry import first_angle, has_one_target
 from tem_torch.drift import DriftFn
-from tem_torch.errors import ConvergenceWarning, Finding
+from tem_torch.errors import Finding
 from tem_torch.kernels.base import AnyKernel, filled_in
-from tem_torch.results.effective import EffectiveSize
+from tem_torch.results.effective_size import EffectiveSize
 from tem_torch.results.report import (
     Report,
-    has_stuck_chains,
-    is_frozen,
     make_report,
     report_without_draws,
 )
@@ -39,9 +37,10 @@ from tem_torch.state import ChainState
 _DRAWS_TO_TELL, _STEPS_TO_TELL = 100, 1000
 # So many draws in all look like plenty. Fewer effective ones than this leave an sd 7% off or more.
 _MANY_DRAWS, _FEW_EFFECTIVE = 4000, 100
-_STALE_LADDER = (
+_STALE_LADDER = Fault(
+    Cause.STALE_LADDER,
     "The energy, its arguments or the reference have changed since this ladder was learnt, so its "
-    'first draws and log Z are off. Give warmup_steps="auto", which learns it again.'
+    "first draws and log Z are off.",
 )
 
 Kept = Literal["positions", "observations", "averages"]
@@ -103,14 +102,14 @@ class Diagnosis:
     def faults(
         self,
         kept: Kept,
-        values: Callable[[], Evidence | None],
+        values: Callable[[], ChainStatistics | None],
         effective: Callable[[], EffectiveSize] | None = None,
     ) -> list[Fault]:
         """From what the monitor has seen of the chains, and from the `values` that are kept."""
         if not (self.plan.comparable and self.draws) or self.state.nonfinite.all():
             return []
         monitor, observed, bound = self.monitor, kept != "positions", self.result.bound
-        watched = monitor.evidence(~self.state.nonfinite) if monitor else None
+        watched = monitor.statistics(~self.state.nonfinite) if monitor else None
         fault = self._runaway(watched) if watched else None
         if not fault and self.draws >= _DRAWS_TO_TELL and (observed or not watched):
             fault = (drawn := values()) and faults.first_fault(
@@ -135,16 +134,14 @@ class Diagnosis:
     def report(self, found: Sequence[Fault] = (), own: Sequence[Finding] = ()) -> Report:
         """Give the warnings for the faults `found`, and the caller's `own`."""
         plan, steps, reached = self.plan, self.steps, self.reached
-        is_random, taken = reached.outcome.is_random, self.state.step - plan.steps.start
-        messages = [
-            f"{each.what} {fix_for(each.cause, plan.settings, is_random)}" for each in found
-        ]
+        taken, found = self.state.step - plan.steps.start, list(found)
         if self.draws:
             if steps >= STEPS_THAT_CLAIM:
-                cause = self._outgrown_step(bool(found)) or plan.has_stale_ladder * _STALE_LADDER
-                messages = [cause] if cause else messages
-            findings: list[Finding] = [(ConvergenceWarning, each) for each in messages]
-            report = make_report(self.result, steps, self.backend, findings, self.given, own)
+                found += self._outgrown_step(bool(found)) + [_STALE_LADDER] * plan.has_stale_ladder
+            random = reached.outcome.is_random
+            report = make_report(
+                self.result, steps, self.backend, list(own), self.given, found, random
+            )
         else:
             report = report_without_draws(self.state, self.backend, self.given, self._out_of_time())
         if plan.has_stale_ladder:
@@ -157,7 +154,6 @@ class Diagnosis:
             report,
             warmup_steps=min(self.warmup_steps, taken) if self.last else taken,
             thin=self.thin,
-            odd_chains=tuple(sorted({*report.odd_chains}.union(*(each.chains for each in found)))),
             gradients=round(gradients),
             warmup_gradients=round(warmup_gradients),
         )
@@ -177,20 +173,18 @@ class Diagnosis:
         with borrowed_generators():
             return self.plan.group.lead(self.plan.drift_fn, lambda each: task(each, x))
 
-    def _outgrown_step(self, has_faults: bool) -> str | None:
+    def _outgrown_step(self, has_faults: bool) -> list[Fault]:
         """An exact kernel is only slowed by it, which matters if that has shown."""
         settings = self.plan.settings
         if self.plan.learns or settings.step_size != "auto":
-            return None
+            return []
         if settings.is_exact and not (has_faults or has_stuck_chains(self.result, self.steps)):
-            return None
+            return []
         task = functools.partial(outgrown_step, settings, self.state)
-        return self.plan.group.lead(self.plan.drift_fn, task)
+        return [fault] if (fault := self.plan.group.lead(self.plan.drift_fn, task)) else []
 
     def _is_explained(self, fault: Fault) -> bool:
-        """One cause gets one warning. Warm-up may have warned of it, or the report may."""
-        if fault.cause is not Cause.RUNAWAY and is_frozen(self.result, self.steps):
-            return True
+        """By a warning that warm-up has given."""
         own_cause = fault.lasting or fault.cause is Cause.ON_THE_WAY
         return bool(self.given) and (self.plan.settings.is_tempered or not own_cause)
 
@@ -210,7 +204,7 @@ class Diagnosis:
             else None
         )
 
-    def _for_chains(self, observed: bool) -> Standard:
+    def _for_chains(self, observed: bool) -> Thresholds:
         settings, outcome = self.plan.settings, self.reached.outcome
         contacts = self.result.carry.stats.truncated
         # A boundary does part of the confining, which the virial does not count.
@@ -220,22 +214,22 @@ class Diagnosis:
             r_hat = {True: math.inf, None: GROSS_R_HAT, False: MIXED_R_HAT}[outcome.mixed]
             # A given step's bias is the user's choice.
             bias = 2 * settings.tolerance if settings.step_size == "auto" else math.inf
-            return Standard(r_hat, True, None if walled else bias)
+            return Thresholds(r_hat, True, None if walled else bias)
         if observed:  # The function may not depend on what is slow.
-            return Standard(math.inf, False)
+            return Thresholds(math.inf, False)
         # With no warm-up, the way to equilibrium may be just what is wanted.
         warmed = self.warmup_steps > 0
         r_hat = MIXED_R_HAT if self.draws >= _DRAWS_TO_TELL else GROSS_R_HAT if warmed else math.inf
         spanned = warmed and 2 * (self.draws - 1) * self.thin >= self.warmup_steps
-        return Standard(r_hat, spanned)
+        return Thresholds(r_hat, spanned)
 
-    def _for_values(self, averaged: bool) -> Standard:
+    def _for_values(self, averaged: bool) -> Thresholds:
         # An average's standard error allows for slow chains, so only chains far apart count.
         r_hat = GROSS_R_HAT if averaged else MIXED_R_HAT
         mixed, learns = self.reached.outcome.mixed, self.plan.learns
-        return Standard(math.inf if mixed else r_hat, averaged or learns)
+        return Thresholds(math.inf if mixed else r_hat, averaged or learns)
 
-    def _runaway(self, watched: Evidence) -> Fault | None:
+    def _runaway(self, watched: ChainStatistics) -> Fault | None:
         settings = self.plan.settings
         suspect = settings.truncation == "auto" or faults.spreads_explosively(watched)
         is_open = not (settings.is_bounded or self.plan.learns)

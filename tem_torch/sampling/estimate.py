@@ -83,6 +83,8 @@ def estimate(
         sums.close()
         finite = finite_chains(ended.state.nonfinite, "estimate")
         findings = sums.result(finite)[2] + rule.shortfall(ended.draws, finite)
-        found = ended.faults("averages", lambda: sums.evidence(finite) if sums.pieces > 1 else None)
+        found = ended.faults(
+            "averages", lambda: sums.statistics(finite) if sums.pieces > 1 else None
+        )
         report, averages = ended.report(found, findings), sums.averages(finite)
     return make_estimate(averages, ended.state, ended.filled_in(kernel), report)

@@ -13,12 +13,12 @@ from tem_torch._util.isolation import untraced
 from tem_torch._util.keywords import with_keyword_advice
 from tem_torch.backends.choice import Compile
 from tem_torch.backends.stepper import Watch
-from tem_torch.convergence.evidence import of_draws
+from tem_torch.convergence.chain_statistics import of_draws
 from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel
 from tem_torch.layout import Position, describe_shape, map_position, tensors_of
 from tem_torch.results.arviz import to_arviz
-from tem_torch.results.effective import least_effective
+from tem_torch.results.effective_size import least_effective
 from tem_torch.results.npz import save_draws
 from tem_torch.results.report import Report
 from tem_torch.results.summary import (

@@ -10,7 +10,7 @@ import torch
 from tem_torch._util.checks import positive_number, whole_number
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.layout import Position, map_position
-from tem_torch.results.effective import EffectiveSize, least_effective
+from tem_torch.results.effective_size import EffectiveSize, least_effective
 from tem_torch.sampling.draws import Draws
 from tem_torch.sampling.sums import Sums
 from tem_torch.truncation.periods import Periods

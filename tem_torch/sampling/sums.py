@@ -6,7 +6,7 @@ import torch
 
 from tem_torch._util.devices import summing_dtype
 from tem_torch._util.memory import require_room
-from tem_torch.convergence.evidence import Evidence
+from tem_torch.convergence.chain_statistics import ChainStatistics
 from tem_torch.convergence.halves import Halves
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.layout import Layout, Position, map_position, tensors_of
@@ -106,7 +106,7 @@ class Sums:
         lengths = sums.new_tensor(self.edges).diff()[:, None]
         return origin[0] + mean, sums.addcmul_(lengths, (offsets - mean)[:, None])
 
-    def evidence(self, finite: torch.Tensor) -> Evidence:
+    def statistics(self, finite: torch.Tensor) -> ChainStatistics:
         """After `result`. The two halves of a chain are given the mean of their variances."""
         middle = self.pieces // 2
         sums = torch.stack([half.sum(1) for half in self.sums[finite].tensor_split([middle], 1)], 1)
@@ -114,7 +114,7 @@ class Sums:
         means = sums / lengths
         variances = (self.squares[finite] - (sums * means).sum(1)) / self.seen
         variances = variances[:, None].expand_as(means)
-        return Evidence(
+        return ChainStatistics(
             Halves((means + self.origin[finite, None]).cpu(), variances.cpu(), self.seen // 2),
             finite.cpu().nonzero()[:, 0],
             lambda column: self.layout.name_coordinate(column, "f"),

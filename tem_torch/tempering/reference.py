@@ -44,8 +44,9 @@ class GivenReference(Reference):
     def bound_to(self, layout: Layout, like: torch.Tensor) -> DriftFn:
         shape, law, walls = self._shape(layout), self.law, None
         if self.support:
-            walls = self.support.projection(Layout(None, (shape,)), like)
-            assert isinstance(walls, BoxProjection | BoxReflection)
+            box = self.support.projection(Layout(None, (shape,)), like)
+            assert isinstance(box, BoxProjection | BoxReflection)
+            walls = box
 
         def energy(x: torch.Tensor) -> torch.Tensor:
             # Validation would raise beyond the support, which the target's rung is free to leave.

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from tem_torch.errors import ConvergenceWarning, Finding
+from tem_torch.convergence.faults import Cause, Fault
 from tem_torch.runtime.loop import RunnerResult
 from tem_torch.tempering.ladder import log_ratios, rungs_for
 from tem_torch.tempering.settings import TemperedSettings
@@ -14,8 +14,8 @@ from tem_torch.tempering.settings import TemperedSettings
 _FEWEST_TRIPS_PER_STATE = 0.75
 
 
-def ladder_fields(result: RunnerResult, steps: int) -> tuple[dict[str, Any], list[Finding]]:
-    """The fields that a report gains, and the warnings."""
+def ladder_fields(result: RunnerResult, steps: int) -> tuple[dict[str, Any], list[Fault]]:
+    """The fields that a report gains, and the faults."""
     settings, stats, finite = result.bound.settings, result.carry.stats, ~result.state.nonfinite
     if not (isinstance(settings, TemperedSettings) and finite.any()):
         return {}, []
@@ -39,17 +39,15 @@ def ladder_fields(result: RunnerResult, steps: int) -> tuple[dict[str, Any], lis
     travelled = (ladder.trips + trips / chains / 2) / rungs
     if travelled >= _FEWEST_TRIPS_PER_STATE:
         return fields, []
-    wanted = rungs_for(refused.sum().item())
-    if refused.max() > 0.9 and settings.num_rungs != "auto":
-        fix = f'Use num_rungs="auto", or at least {max(wanted, 2 * rungs)} rungs.'
-    else:
-        fix = "Raise warmup_steps, or give a reference that is more like the target."
-    message = (
+    what = (
         f"Too few states have travelled the ladder: each has made {travelled:.2g} round trips "
         "between the reference and the target, so the wells' weights and log Z still depend on "
-        f"the start. {fix}"
+        "the start."
     )
-    return fields, [(ConvergenceWarning, message)]
+    if refused.max() > 0.9 and settings.num_rungs != "auto":
+        wanted = max(rungs_for(refused.sum().item()), 2 * rungs)
+        return fields, [Fault(Cause.FEW_RUNGS, f"{what} It needs at least {wanted} rungs.")]
+    return fields, [Fault(Cause.UNTRAVELLED, what)]
 
 
 def _stderr(bridge: torch.Tensor) -> float:

@@ -16,7 +16,7 @@ from tem_torch.adaptation.warmup import Outcome, Warmup
 from tem_torch.adaptation.windows import Place, Snapshot, Stage, run_windows
 from tem_torch.convergence import faults
 from tem_torch.convergence.advice import fix_for
-from tem_torch.convergence.evidence import of_snapshots
+from tem_torch.convergence.chain_statistics import of_snapshots
 from tem_torch.convergence.monitor import FEWEST_LOOKS
 from tem_torch.errors import ConvergenceWarning, Note
 from tem_torch.runtime.loop import Runner
@@ -51,7 +51,7 @@ _WORKING_COPIES = 16
 _KEPT_ELEMENTS, _ENOUGH_ROWS, _SNAPSHOTS = 2**21, 4096, 32
 # A few proposals do not pin a rate down, so the old step counts as so many.
 _EARLIER_PROPOSALS = 32
-_SETTLED = faults.Standard(r_hat=1.1)
+_SETTLED = faults.Thresholds(r_hat=1.1)
 
 
 class LadderWarmup(Stage[tuple[Stats, torch.Tensor]]):

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tem_torch as tt
-from tem_torch.convergence.evidence import Energies, Evidence
-from tem_torch.convergence.faults import Cause, Standard, first_fault
+from tem_torch.convergence.chain_statistics import ChainStatistics, Energies
+from tem_torch.convergence.faults import Cause, Thresholds, first_fault
 from tem_torch.convergence.halves import Halves
 from tem_torch.sampling.checkpoint import Checkpoint
 
@@ -51,8 +51,8 @@ def test_an_error_bar_that_misses_the_truth_comes_with_advice_that_works():
     assert mean_height(tt.MALT).mean == pytest.approx(11, rel=0.15)
 
 
-def test_exact_chains_that_agree_on_the_part_that_they_can_reach_are_caught():
-    run = warned("spread that its drift calls for", tt.sample, tt.MALA(banana), torch.zeros(128, 2))
+def test_mala_is_not_content_with_the_part_of_a_valley_that_it_can_enter():
+    run = warned("MALT", tt.sample, tt.MALA(banana), torch.zeros(128, 2), 10, thin=200)
     assert run.samples[..., 1].mean() < 8
 
 
@@ -124,7 +124,7 @@ def test_the_checks_survive_a_checkpoint(tmp_path, monkeypatch):
 
 def evidence_of(draws, **more):
     chains, _, size = draws.shape
-    return Evidence(Halves.of(draws), torch.arange(chains), "x[{}]".format, size, **more)
+    return ChainStatistics(Halves.of(draws), torch.arange(chains), "x[{}]".format, size, **more)
 
 
 def exact_draws(seed, chains, size):
@@ -138,14 +138,14 @@ def test_exact_draws_pass_every_check_wherever_they_lie(seed, chains, size, cent
     energy = draws.square().sum(-1) / 2 + centre
     energies = Energies(energy.flatten(), energy.amax(1), 64)
     evidence = evidence_of(draws + centre, virial=draws.square().mean(1), energies=energies)
-    assert first_fault(evidence, Standard(bias=0.02)) is None
+    assert first_fault(evidence, Thresholds(bias=0.02)) is None
 
 
 @given(st.integers(0, 999), st.sampled_from([(0.7, Cause.SPREADING), (1.3, Cause.TOO_HOT)]))
 def test_a_wrong_temperature_fails_the_virial(seed, case):
     draws = math.sqrt(case[0]) * exact_draws(seed, 128, 3)
     evidence = evidence_of(draws, virial=draws.square().mean(1))
-    assert first_fault(evidence, Standard(bias=0.02)).cause is case[1]
+    assert first_fault(evidence, Thresholds(bias=0.02)).cause is case[1]
 
 
 @given(st.integers(0, 999), st.integers(0, 127))
@@ -154,13 +154,13 @@ def test_one_look_at_an_outlying_energy_names_its_chain(seed, chain):
     energy = draws.square().sum(-1) / 2
     energy[chain, 10] += 60
     energies = Energies(energy.flatten(), energy.amax(1), 64)
-    fault = first_fault(evidence_of(draws, energies=energies), Standard())
+    fault = first_fault(evidence_of(draws, energies=energies), Thresholds())
     assert (fault.cause, fault.chains) == (Cause.OUTLYING, (chain,))
 
 
 def test_a_spread_that_still_grows_is_caught():
     draws = exact_draws(0, 128, 2) * torch.linspace(1, 1.5, 64)[:, None]
-    assert first_fault(evidence_of(draws), Standard()).cause is Cause.SPREADING
+    assert first_fault(evidence_of(draws), Thresholds()).cause is Cause.SPREADING
 
 
 @pytest.mark.parametrize("chains", [4, 300])

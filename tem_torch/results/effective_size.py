@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from tem_torch.convergence.evidence import Features
+from tem_torch.convergence.chain_statistics import Features
 from tem_torch.convergence.halves import Halves
 from tem_torch.layout import Layout, Position
 from tem_torch.results.ranks import FEWEST_DRAWS, bulk_ess

@@ -31,7 +31,7 @@ class Energies(NamedTuple):
     last: torch.Tensor | None = None
 
 
-class Evidence(NamedTuple):
+class ChainStatistics(NamedTuple):
     """`halves` has a row for each of `chains`, and `name` tells its columns.
 
     `virial` is each of those chains' mean of `(x − mean)·∇U/T`, which is 1 at equilibrium.
@@ -81,7 +81,7 @@ class Features(NamedTuple):
 
 def of_snapshots(
     positions: torch.Tensor, features: Features, energies: torch.Tensor | None = None
-) -> Evidence:
+) -> ChainStatistics:
     """From (snapshots, chains, d), and (snapshots, chains)."""
     judged = slice(None, None, max(1, len(positions) // _JUDGED_DRAWS))
     values = features.at(positions[judged])
@@ -90,15 +90,15 @@ def of_snapshots(
     means, variances, length = Halves.of((values - values[-1]).transpose(0, 1))
     means = means.cpu().double() + values[-1, :, None].cpu().double()
     halves = Halves(means, variances.cpu().double(), length)
-    return Evidence(halves, torch.arange(len(means)), features.name, features.layout.size)
+    return ChainStatistics(halves, torch.arange(len(means)), features.name, features.layout.size)
 
 
-def _of_wrapped_draws(samples: Position, finite: torch.Tensor, periods: Periods) -> Evidence:
+def _of_wrapped_draws(samples: Position, finite: torch.Tensor, periods: Periods) -> ChainStatistics:
     layout, draws = Layout.of(samples, batch_dims=2), tensors_of(samples)[0].shape[1]
     few = map_position(lambda part: part[:, :: max(1, draws // _JUDGED_DRAWS)], samples)
     positions = layout.flatten(few).to(periods.low)[finite].transpose(0, 1)
-    evidence = of_snapshots(positions, Features(layout, periods=periods))
-    return evidence._replace(chains=finite.cpu().nonzero()[:, 0])
+    found = of_snapshots(positions, Features(layout, periods=periods))
+    return found._replace(chains=finite.cpu().nonzero()[:, 0])
 
 
 def _round_the_circle(values: torch.Tensor) -> tuple[list[int], torch.Tensor]:
@@ -112,7 +112,9 @@ def _round_the_circle(values: torch.Tensor) -> tuple[list[int], torch.Tensor]:
     return wraps.nonzero()[:, 0].tolist(), (2 * math.pi * shares[..., wraps]).cos()
 
 
-def of_draws(samples: Position, finite: torch.Tensor, periods: Periods | None = None) -> Evidence:
+def of_draws(
+    samples: Position, finite: torch.Tensor, periods: Periods | None = None
+) -> ChainStatistics:
     """From (chains, draws, ...) values, which are positions if they have `periods`."""
     if periods:
         return _of_wrapped_draws(samples, finite, periods)
@@ -129,7 +131,7 @@ def of_draws(samples: Position, finite: torch.Tensor, periods: Periods | None = 
         coordinates += [*own, *(own[column] for column in columns)]
         offset += flat.shape[-1]
     means, variances, lengths = zip(*parts, strict=True)
-    return Evidence(
+    return ChainStatistics(
         Halves(torch.cat(means, -1), torch.cat(variances, -1), lengths[0]),
         finite.cpu().nonzero()[:, 0],
         lambda column: layout.name_coordinate(coordinates[column]),
