@@ -11,6 +11,7 @@ from tem_torch._util.keywords import unknown_keyword
 from tem_torch.adaptation.thinning import AutoThin
 from tem_torch.adaptation.warmup import SHORTEST_WARMUP
 from tem_torch.kernels.base import Kernel
+from tem_torch.pyro.minibatches import refusal
 from tem_torch.pyro.model import ModelDensity
 from tem_torch.pyro.potential import Posterior
 from tem_torch.tempering.kernel import ParallelTempering
@@ -48,6 +49,8 @@ def make_kernel(
     density: ModelDensity | None,
 ) -> Kernel:
     """A given step means that step, so only an automatic one brings a preconditioner with it."""
+    if density and density.subsampled and scheme.scheme.needs_energy:
+        raise refusal(density, scheme.__name__)
     if density and density.angles and arguments.get("truncation", "auto") == "auto":
         arguments = arguments | {"truncation": _box_of_angles(density)}
     if arguments.get("step_size", "auto") == "auto":

@@ -14,6 +14,7 @@ from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.kernels.tem import TEM
 from tem_torch.layout import describe_shape
 from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
+from tem_torch.pyro.minibatches import posterior_of
 from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
 from tem_torch.sampling.sample import sample
@@ -95,9 +96,9 @@ class PyroKernel(MCMCKernel):  # type: ignore[misc]
                     "site, which Pyro's drivers cannot follow. Use tt.sample_posterior, which can."
                 )
             self.transforms = {name: each.inv for name, each in density.transforms.items()}
-            posterior, batch = Posterior(density.energy), density.starts(1, start)
+            posterior, batch = posterior_of(density), density.starts(1, start)
             if start is None:
-                batch = posterior.with_finite_gradients(batch, density.starts)
+                batch = posterior.brought_in(posterior.with_finite_gradients(batch, density.starts))
         elif isinstance(start, dict) and start and all(map(torch.is_tensor, start.values())):
             assert self.potential_fn is not None
             posterior, batch = Posterior(self.potential_fn), _as_batch(start)
@@ -142,6 +143,10 @@ class _Chain:
         self.kernel, self.posterior, self.thin = kernel, posterior, thin
         self.start = self.latest = rows_of(batch)[0]
         self.warmup_left = warmup
+        self.options: Any = {
+            "progress": False,
+            "compile": not posterior.takes_eager_steps and "auto",
+        }
         self.state: ChainState | None = None
         self.waiting: list[Sites] = []
         self.totals, self.blocks = dict[str, float](), 0
@@ -167,7 +172,7 @@ class _Chain:
 
     def _warmed_up(self, batch: Sites) -> ChainState:
         state = self.kernel.init(batch)
-        self.tracing.enter_context(self.posterior.traced(batch))
+        self.tracing.enter_context(self.posterior.for_a_run(batch))
         steps = self.warmup_left * (self.thin if isinstance(self.thin, int) else 1)
         if steps and settings_of(self.kernel).unlearnt(state):
             steps = max(
@@ -180,14 +185,14 @@ class _Chain:
         # A run ends with a draw, which here is the last of the warm-up.
         thin = thinning(self.kernel, self.thin, steps)
         steps -= thin if isinstance(thin, int) else 0
-        run = sample(self.kernel, state, warmup_steps=steps, thin=thin, progress=False)
+        run = sample(self.kernel, state, warmup_steps=steps, thin=thin, **self.options)
         self.thin = run.report.thin
         return run.state
 
     def _next_block(self, state: ChainState) -> list[Sites]:
         """The next draws, last first."""
         assert isinstance(self.thin, int)
-        run = sample(self.kernel, state, _BLOCK, thin=self.thin, progress=False)
+        run = sample(self.kernel, state, _BLOCK, thin=self.thin, **self.options)
         self.posterior.require_unchanged()
         self.state, report = run.state, run.report
         figures = {

@@ -1,11 +1,13 @@
 """A Pyro model as an energy of one point in unconstrained space."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
 from pyro import poutine
@@ -29,6 +31,7 @@ from tem_torch.pyro.masks import (
     is_imputed,
     with_idle_entries,
 )
+from tem_torch.pyro.plates import Subsample, WithRows
 from tem_torch.pyro.slips import require_independent, require_scored_once
 from tem_torch.pyro.supports import is_angle, make_wisharts_native, transform_for
 from tem_torch.pyro.vague import InLogs, is_spiked, stand_in_draw, stand_in_log_prob
@@ -77,16 +80,9 @@ class _SetLatents(Messenger):  # type: ignore[misc]
 
     def _pyro_sample(self, site: Site) -> None:
         law, name = site["fn"], site["name"]
-        if site["value"] is not None:
+        if site["value"] is not None or site_is_subsample(site):
             return
-        if site_is_subsample(site):
-            if law.subsample_size is not None and law.subsample_size < law.size:
-                raise ValueError(
-                    f"The plate {name!r} draws a subsample of {law.subsample_size} from "
-                    f"{law.size}, which makes the energy random, and the samples wrong. Remove "
-                    "subsample_size, or use tt.TEM with a potential that draws the minibatch."
-                )
-        elif not getattr(law, "has_enumerate_support", False):
+        if not getattr(law, "has_enumerate_support", False):
             transform = transform_for(name, law)
             site["value"], site["is_observed"] = self.choose(site, transform), True
 
@@ -96,8 +92,11 @@ class ModelDensity:
 
     Each site's transform is built anew in every evaluation, since its support may depend on
     other sites. `init_strategy` is one of Pyro's, or None for uniform unconstrained values.
+    Plates that are `subsampled` take all their rows, except in `minibatch_energy`.
     """
 
+    subsampled: Mapping[str, Subsample] = MappingProxyType({})
+    _function: Function | None = None
     # The sites whose data hold NaNs under a mask.
     _gappy: frozenset[str] = frozenset()
     # The sites whose density is worked out in unconstrained space.
@@ -121,11 +120,13 @@ class ModelDensity:
                 f"{init_strategy!r}."
             )
         args, kwargs = plain_arguments((args, dict(kwargs or {})), torch.empty(0))
-        self.model = functools.partial(model, *args, **kwargs)
+        self._function, self._given = model, functools.partial(model, *args, **kwargs)
+        self.model: Function = (whole := WithRows(self._given))
         self.init_strategy = init_strategy
         self._nesting: int | None = None
-        with unvalidated():
+        with unvalidated(), _advising_on_subsamples(whole):
             self.example, trace = self._draw_start()
+        self.subsampled, self.model = dict(whole.found), whole if whole.found else self._given
         if not self.example:
             raise ValueError("The model has no continuous latent site, so nothing to sample.")
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
@@ -143,6 +144,7 @@ class ModelDensity:
         self._shapes = {name: trace.nodes[name]["value"].shape for name in self.example}
         nesting = max([-frame.dim for frame in frames], default=0)
         discrete = [site for site in sites if not (site["is_observed"] or site_is_subsample(site))]
+        self.discrete = [site["name"] for site in discrete]
         if enumerates := bool(discrete):
             self._nesting = nesting
             with unvalidated():
@@ -150,6 +152,11 @@ class ModelDensity:
                 trace, _ = self._run(self.example)
         self._evaluator = TraceEinsumEvaluator(trace, enumerates, nesting)
         self.transforms, self.moving_supports = self._find_transforms()
+
+    @property
+    def function(self) -> Function:
+        """The model without its arguments. An earlier release's pickle has it only with them."""
+        return self._function or self.model.func  # type: ignore[attr-defined]
 
     def wrap_into(self, periods: Periods | None, layout: Layout) -> None:
         """Native code runs the model's record alone, so the model must wrap its own angles."""
@@ -160,11 +167,26 @@ class ModelDensity:
         }
 
     def energy(self, point: Sites) -> torch.Tensor:
+        log_density, log_jacobian = self._log_density(point)
+        return -(log_density + log_jacobian)
+
+    def minibatch_energy(self, point: Sites, rows: Sites) -> torch.Tensor:
+        """An estimate of `energy` from these `rows` of each subsampled plate."""
+        part, weight = copy.copy(self), 1.0
+        part.model = WithRows(self._given, rows)
+        if self.discrete:  # The plate's scale belongs outside the sum over a discrete site.
+            ((name, plate),) = self.subsampled.items()
+            weight = plate.size / len(rows[name])
+            part.model = poutine.scale(part.model, 1 / weight)
+        log_density, log_jacobian = part._log_density(point)
+        return -(weight * log_density + log_jacobian)
+
+    def _log_density(self, point: Sites) -> tuple[torch.Tensor, torch.Tensor]:
+        """Of the sites' own values, and the log-Jacobian of the transforms."""
         trace, log_jacobian = self._run(point)
         enforce_bounds(trace)
         make_wisharts_native(trace)
-        energy: torch.Tensor = -(self._evaluator.log_prob(trace) + log_jacobian)
-        return energy
+        return self._evaluator.log_prob(trace), log_jacobian
 
     def prior_energy(self, point: Sites, replaced: StandIns = NO_STAND_INS) -> torch.Tensor:
         """The `replaced` sites have a stand-in for their prior, here and in `draw_from_prior`."""
@@ -190,10 +212,19 @@ class ModelDensity:
         with unvalidated():
             return self._draw(draw)[0]
 
-    def at_values(self, values: Sites) -> tuple[Any, torch.Tensor]:
-        """The model's trace where its sites have these, their own, values; and its log-density."""
-        trace = self._trace(lambda site, _transform: values[site["name"]], self._nesting)
-        return trace, self._evaluator.log_prob(trace)
+    def at_values(self, values: Sites) -> tuple[Any, torch.Tensor, torch.Tensor]:
+        """Where the sites have these, their own, values: the trace, log-density and `energy`."""
+        log_jacobians = []
+
+        def choose(site: Site, transform: Transform) -> torch.Tensor:
+            value = values[site["name"]]
+            log_jacobians.append(_log_jacobian(site, transform, transform.inv(value), value).sum())
+            return value
+
+        trace = self._trace(choose, self._nesting)
+        enforce_bounds(trace)
+        log_density = self._evaluator.log_prob(trace)
+        return trace, log_density, -(log_density + sum(log_jacobians))
 
     def constrain(self, point: Sites) -> Sites:
         if not self.moving_supports:
@@ -336,10 +367,7 @@ class ModelDensity:
                 laws[site["name"]] = law = InLogs(site["fn"], free)
                 terms = law.log_jacobian
             else:
-                terms = transform.log_abs_det_jacobian(free, value)
-                terms = (
-                    with_idle_entries(site, transform, free, terms) if is_imputed(site) else terms
-                )
+                terms = _log_jacobian(site, transform, free, value)
             if site["name"] in self._spiked:  # At 0 itself, the data's gradient would be NaN.
                 value = value.clamp_min(torch.finfo(value.dtype).tiny)
             log_jacobians.append(terms.sum())
@@ -373,6 +401,33 @@ def is_computed(site: Site) -> bool:
 def is_data(site: Site) -> bool:
     """For a site that is not one of the continuous latents, which count as observed here."""
     return bool(site["is_observed"] and not (site_is_subsample(site) or is_computed(site)))
+
+
+def terms_shape(site: Site) -> torch.Size:
+    """That of the site's `log_prob`."""
+    law, value = site["fn"], torch.as_tensor(site["value"])
+    own = value.shape[: max(0, value.ndim - len(law.event_shape))]
+    return torch.Size(np.broadcast_shapes(own, law.batch_shape))
+
+
+def _log_jacobian(
+    site: Site, transform: Transform, free: torch.Tensor, value: torch.Tensor
+) -> torch.Tensor:
+    terms: torch.Tensor = transform.log_abs_det_jacobian(free, value)
+    return with_idle_entries(site, transform, free, terms) if is_imputed(site) else terms
+
+
+@contextlib.contextmanager
+def _advising_on_subsamples(whole: WithRows) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ValueError, IndexError) as error:
+        if not whole.found or isinstance(error, NotImplementedError):
+            raise
+        raise ValueError(
+            f"The model failed with all the rows of the plate {next(iter(whole.found))!r}: {error}"
+            "\nIt must take any number of rows, so read that from the plate's indices."
+        ) from error
 
 
 def _uniform_start(law: Any, transform: Transform) -> torch.Tensor:

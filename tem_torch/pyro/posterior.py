@@ -13,7 +13,7 @@ from tem_torch._util.checks import whole_number
 from tem_torch._util.generators import seeded_generators
 from tem_torch._util.memory import require_room
 from tem_torch._util.trees import tensors_in
-from tem_torch.backends.choice import Compile
+from tem_torch.backends.choice import Compile, checked_compile
 from tem_torch.drift import Function
 from tem_torch.errors import ConvergenceWarning, warn
 from tem_torch.kernels.base import Kernel, settings_of
@@ -24,12 +24,13 @@ from tem_torch.noise import resolve_seed
 from tem_torch.pyro.checks import find_faults
 from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
 from tem_torch.pyro.groups import PosteriorRun
+from tem_torch.pyro.minibatches import posterior_of, refusal, seed_of_rows
 from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
 from tem_torch.pyro.prior import Prior
 from tem_torch.runtime.distributed import first_ranks
 from tem_torch.sampling.interrupts import handing_back
-from tem_torch.sampling.sample import Run, sample
+from tem_torch.sampling.sample import sample
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 from tem_torch.tempering.kernel import ParallelTempering
@@ -58,14 +59,16 @@ def sample_posterior(
     nonfinite: Literal["raise", "flag"] = "raise",
     distributed: bool = False,
     **kernel_arguments: Any,
-) -> Run:
+) -> PosteriorRun:
     """Sample the continuous latent sites of a Pyro model, with all chains in one batch.
 
     `run.samples` holds the sites' own, constrained values, as `(chain, draw, *site)`. `run.state`
     and `run.kernel` are in unconstrained space, which `run.kernel.potential.constrain` maps back.
+    `run.predict()` draws the other sites, and `run.to_arviz()` converts the run.
 
     Args:
-        model: an unmodified Pyro model. Finite discrete sites are summed out.
+        model: an unmodified Pyro model. Finite discrete sites are summed out. A plate with a
+            `subsample_size` needs an unadjusted kernel, which takes a new minibatch at each step.
         model_args: its positional arguments.
         model_kwargs: its keyword arguments.
         kernel: a kernel class. "auto" is `MALT`, or `MALA` with a given `step_size` or a state of
@@ -105,6 +108,7 @@ def sample_posterior(
         has_step = kernel_arguments.get("step_size", "auto") != "auto"
         kernel = MALA if has_step or (resumed and "MALA" in resumed.kernel_name) else MALT
     check_settings(sample_posterior, kernel, thin, kernel_arguments)
+    compile = checked_compile(compile)
     whole_number("num_samples", num_samples, 1)
     chains = len(resumed.nonfinite) if resumed else whole_number("num_chains", num_chains, 1)
     planned = 0 if resumed else (TemperedSettings if tempering else Settings).default_warmup
@@ -120,15 +124,19 @@ def sample_posterior(
         density = ModelDensity(model, model_args, model_kwargs, init_strategy)
         _require_room_for(chains, num_samples, density.example)
         start = density.starts(chains, resumed.position if resumed else initial_params)
-        posterior = Posterior(density.energy, density.constrain)
+        posterior = posterior_of(density)
         stack.enter_context(handing_back(lambda: (_no_draws(chains, density), resumed)))
         sampler = make_kernel(kernel, posterior, kernel_arguments, density)
         layout = Layout.of(start)
         density.wrap_into(settings_of(sampler).periods(layout, tensors_of(start)[0]), layout)
         if tempering:
+            if density.subsampled:
+                raise refusal(density, "tempering")
             sampler = ParallelTempering(sampler, prior := Prior(density))
             stack.enter_context(prior.traced(start))
-        with posterior.traced(start) as how:
+        if initial_params is None:
+            start = posterior.brought_in(start)
+        with posterior.for_a_run(start, compile) as how:
             if initial_params is None:
                 start = posterior.with_finite_gradients(start, density.starts)
             state = (
@@ -145,6 +153,8 @@ def sample_posterior(
             if resumed or not settings_of(sampler).unlearnt(state):
                 thinned = thinning(sampler, thin, planned)
                 warmup_steps = warmup_steps if tempering and resumed else planned
+            if density.subsampled:
+                stack.enter_context(seeded_generators(seed_of_rows(state, distributed)))
             try:
                 run = sample(
                     sampler,
@@ -152,7 +162,7 @@ def sample_posterior(
                     num_samples,
                     warmup_steps=warmup_steps,
                     thin=thinned,
-                    compile=compile,
+                    compile=not posterior.takes_eager_steps and compile,
                     progress=progress,
                     checkpoint=checkpoint,
                     nonfinite=nonfinite,
@@ -172,7 +182,7 @@ def sample_posterior(
         warn(message, ConvergenceWarning)
     warnings = (*run.report.warnings, *faults)
     report = dataclasses.replace(run.report, backend_reason=how, warnings=warnings)
-    return PosteriorRun(samples, run.state, run.kernel, report, run.periods, density)
+    return PosteriorRun(samples, run.state, run.kernel, report, run.periods, run.diverging, density)
 
 
 def _unnamed_seed(checkpoint: PathLike | None, distributed: bool, model_args: Any) -> int:

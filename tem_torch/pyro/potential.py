@@ -21,6 +21,7 @@ from tem_torch.backends.capture.replay import (
     replay_for_each,
     without_idle_draws,
 )
+from tem_torch.backends.choice import Compile
 from tem_torch.drift import DriftFn
 from tem_torch.layout import Layout, tensors_of
 from tem_torch.pyro.model import UNDEFINED, Sites, unvalidated
@@ -31,6 +32,10 @@ _REPEATS = 4
 _REDRAWS = 20
 # Compiled code is checked against the model itself, which takes one chain at a time.
 _CHECKED_CHAINS = 3
+_CHANGED = (
+    "The model's energy changed during the run, so the samples are not from one posterior. Keep "
+    "its data, parameters and other state fixed while sampling."
+)
 
 
 class Posterior(RecordsItself):
@@ -40,6 +45,7 @@ class Posterior(RecordsItself):
     never holds on to old data.
     """
 
+    takes_eager_steps = False
     # While traced: one chain's record, its forms for whole batches, and why there is none.
     _recording: Recording | None = None
     _backstop: Backstop | None = None
@@ -75,6 +81,16 @@ class Posterior(RecordsItself):
     def constrain(self, position: Sites) -> Sites:
         """The values that the model's sites take, for a batch of unconstrained ones."""
         return for_each_point(self._constrain, position)
+
+    def brought_in(self, start: Sites) -> Sites:
+        """`start`, or points from which a warm-up can reach the bulk if it cannot from there."""
+        return start
+
+    def for_a_run(
+        self, position: Sites, compile: Compile = "auto"
+    ) -> contextlib.AbstractContextManager[str]:
+        """What `sample_posterior` and `PyroKernel` sample in. It yields how the model runs."""
+        return self.traced(position)
 
     @contextlib.contextmanager
     def traced(self, position: Sites) -> Iterator[str]:
@@ -116,10 +132,7 @@ class Posterior(RecordsItself):
 
     def require_unchanged(self) -> None:
         if self._witness and (not self._repeats() or self._was_traced_wrongly()):
-            raise RuntimeError(
-                "The model's energy changed during the run, so the samples are not from one "
-                "posterior. Keep its data, parameters and other state fixed while sampling."
-            )
+            raise RuntimeError(_CHANGED)
 
     def capture(self, drift_fn: DriftFn, x: torch.Tensor) -> Captured:
         if self._witness is None:  # The kernel of a finished run, given to `tt.sample`.
@@ -287,6 +300,11 @@ def _as_force(energy_and_slopes: Tensors) -> Tensors:
 
 def rows_of(position: Any) -> list[Sites]:
     return [dict(zip(position, row, strict=True)) for row in zip(*position.values(), strict=True)]
+
+
+def require_same(now: Tensors, before: Tensors) -> None:
+    if not _agree(now, before, roundings=16):
+        raise RuntimeError(_CHANGED)
 
 
 def _agree(a: Tensors, b: Tensors, roundings: float) -> bool:

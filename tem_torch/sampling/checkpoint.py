@@ -130,6 +130,7 @@ class Checkpoint:
             )
         self._require_same_call(contents["call"], contents["state"]["seed"], seed)
         self._read_draws(**contents["draws"])
+        self._read_divergences(contents.get("divergences"))
         archive.remove_drafts(self.path)
         planned = int(contents["call"]["settings"]["num_samples"])
         return contents | {"growth": int(self.digests["num_samples"]) / planned}
@@ -162,6 +163,10 @@ class Checkpoint:
         if self.data is not None and len(self.data):
             call["data"] = self.data
         index = {"count": draws, "checksum": checksum}
+        if self.draws.diverging is not None:
+            contents = contents | {
+                "divergences": self.draws.diverging[:, :draws].nonzero().tolist()
+            }
         archive.write(self.path, contents | {"call": call, "draws": index})
         self.saved_draws, self.checksum = draws, checksum
 
@@ -233,3 +238,10 @@ class Checkpoint:
         if not intact or self.checksum != checksum:
             raise archive.damaged(self.draws_path, "the draws do not match their checksum")
         self.saved_draws = count
+
+    def _read_divergences(self, places: list[list[int]] | None) -> None:
+        """Each is a chain and a draw. Earlier releases kept none."""
+        if places is None and self.saved_draws:
+            self.draws.diverging = None
+        elif places and self.draws.diverging is not None:
+            self.draws.diverging[tuple(zip(*places, strict=True))] = True

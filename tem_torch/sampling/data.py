@@ -16,6 +16,7 @@ from tem_torch._util.isolation import uncompiled
 from tem_torch._util.trees import map_only
 from tem_torch.drift import DriftFn
 from tem_torch.noise import nearby
+from tem_torch.sampling.fingerprint import repeatable
 
 _BLOCKS, _ROUNDINGS = 16, 64
 # It stands for a missing value, and is unlikely to be the one that fills the gap.
@@ -50,7 +51,7 @@ def _read_by(drift_fn: DriftFn, x: torch.Tensor) -> torch.Tensor:
     reads = _Reads()
     # Each rank has other rows of these.
     map_only(torch.Tensor, reads.leave_out, (x, drift_fn.chain_args))
-    with uncompiled(), on_this_thread(reads):
+    with uncompiled(), repeatable(drift_fn), on_this_thread(reads):
         drift_fn.guarded(x)
     return _stacked([_signature(each) for each in reads.tensors.values()])
 

@@ -5,15 +5,23 @@ import math
 import torch
 
 from tem_torch._util.memory import require_room
+from tem_torch.backends.capture import records_itself
+from tem_torch.drift import DriftFn
 from tem_torch.layout import Position, describe_shape, map_position, tensors_of
 from tem_torch.runtime.distributed import SingleProcess
+from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.observer import Observer
 
 _BYTES_AT_ONCE = 2**24
 
 
 class Draws:
-    """`samples` has a row for every rank's chains. This rank fills its own, until `exchange`."""
+    """`samples` has a row for every rank's chains. This rank fills its own, until `exchange`.
+
+    `diverging` has a bool for each draw, or is None if those are not kept, or not all known.
+    """
+
+    diverging: torch.Tensor | None = None
 
     def __init__(
         self,
@@ -44,10 +52,22 @@ class Draws:
             lambda part: part.new_empty(chains, count, *part.shape[1:], device=home), draw
         )
 
-    def add(self, values: Position) -> None:
+    def keep_divergences(self, scheme: Scheme, drift_fn: DriftFn) -> tuple[str, ...]:
+        """The stats to hand to `add` after the values. Only a model's ArviZ data need any."""
+        if not (records_itself(drift_fn) and "diverging" in scheme.stats):
+            return ()
+        like = tensors_of(self.samples)[0]
+        self.diverging = like.new_zeros(like.shape[:2], dtype=torch.bool)
+        return ("diverging",)
+
+    def add(self, values: Position, diverging: torch.Tensor | None = None) -> None:
         count = tensors_of(values)[0].shape[1]
         where = self.group.rows, slice(self.filled, self.filled + count)
         map_position(lambda out, new: out[where].copy_(new), self.samples, values)
+        if self.diverging is None or diverging is None:  # Inductor hands over positions alone.
+            self.diverging = None
+        else:
+            self.diverging[where] = diverging
         self.filled += count
 
     def blocks(self, start: int, stop: int) -> list[list[torch.Tensor]]:
@@ -63,6 +83,8 @@ class Draws:
         for block in self.blocks(self._exchanged, self.filled):
             for part in block:
                 self.group.fill_rows(part)
+        if self.diverging is not None and self.filled > self._exchanged:
+            self.group.fill_rows(self.diverging[:, self._exchanged : self.filled])
         self._exchanged = self.filled
 
     def restored(self, count: int) -> None:
@@ -70,6 +92,7 @@ class Draws:
         for block in self.blocks(0, count):
             for part in block:
                 self.group.fill_from_leader(part)
+        self.diverging = self.group.collect(self.diverging)[0]
         self.filled = self._exchanged = count
 
 

@@ -1,5 +1,6 @@
 """What makes two calls the same call, for a checkpoint or across ranks."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -118,11 +119,17 @@ def signatures_match(first: torch.Tensor, second: torch.Tensor) -> bool:
     return first.shape == second.shape and bool(((first - second).abs() <= slack).all())
 
 
+def repeatable(drift_fn: DriftFn) -> contextlib.AbstractContextManager[None]:
+    """A Pyro model can hold its minibatches still, and so be recognised."""
+    return getattr(records_itself(drift_fn), "repeatable", contextlib.nullcontext)()
+
+
 def drift_signatures(drift_fn: DriftFn, x: torch.Tensor) -> dict[str, torch.Tensor | None]:
     """The drift at, near and far from `x`; None if it is random and so cannot be recognised."""
 
     def at(points: torch.Tensor) -> torch.Tensor:
-        return signature(drift_fn.guarded(points).drift_or_nan())
+        with repeatable(drift_fn):
+            return signature(drift_fn.guarded(points).drift_or_nan())
 
     name = "the potential or drift"
     start, beside = at(x), _if_repeatable(lambda: at(nearby(x)))

@@ -151,7 +151,7 @@ def test_inference_mode_changes_nothing():
     [
         ({}, ValueError, "exactly one"),
         ({"model": 3}, TypeError, "must be a function"),
-        ({"model": models.subsampled}, ValueError, "draws a subsample"),
+        ({"model": models.subsampled, "kernel": tt.MALA}, ValueError, "draws a subsample"),
         ({"model": models.nested_uniforms}, ValueError, "'below' depends on another"),
         ({"model": models.two_modes}, ValueError, "must be learnt"),
         ({"model": models.two_modes, "step_size": -1}, ValueError, "step_size"),

@@ -139,9 +139,12 @@ def test_a_point_where_the_model_fails_is_rejected_with_a_warning():
     assert (run.samples["correlation"].abs() < 1).all()
 
 
-def test_a_subsampled_plate_is_refused():
-    with pytest.raises(ValueError, match="plate 'data' draws a subsample of 2 from 4"):
-        tt.sample_posterior(models.subsampled)
+@pytest.mark.parametrize(
+    "options", [{}, {"kernel": tt.MALA}, {"kernel": tt.TEM, "tempering": True}]
+)
+def test_exact_kernels_refuse_a_subsampled_plate_and_point_to_tem(options):
+    with pytest.raises(ValueError, match=r"'data' draws a subsample of 2 from 4.*kernel=tt\.TEM"):
+        tt.sample_posterior(models.subsampled, **options)
 
 
 @pytest.mark.parametrize(
