@@ -5,7 +5,7 @@ import ast
 import contextlib
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -72,6 +72,6 @@ class _Hooked(ast.NodeTransformer):
         return [node, *ast.parse("\n".join(lines)).body]
 
 
-def _names(trees: list[ast.expr], context: type) -> set[str]:
+def _names(trees: Sequence[ast.expr], context: type) -> set[str]:
     nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Name))
     return {node.id for node in nodes if isinstance(node.ctx, context)}

@@ -176,7 +176,8 @@ def _counted(site: Site, values: torch.Tensor, leading: int = 0) -> torch.Tensor
     """Without the entries that a mask leaves out, which makes the others a flat list."""
     if (kept := kept_entries(site)) is None or kept.all():
         return values
-    return values[(*[slice(None)] * leading, kept.expand(terms_shape(site)))]
+    chosen: Any = *[slice(None)] * leading, kept.expand(terms_shape(site))
+    return values[chosen]
 
 
 def _pointwise(trace: Any, name: str, shape: torch.Size) -> torch.Tensor | None:

@@ -30,6 +30,7 @@ _ROWS = "rows of the plate "
 # So many descents, each of which reads all the data about so many times at most.
 _DESCENTS, _MOST_PASSES = 4, 200
 _ROUNDINGS = 1024
+_MOST_SHRINKINGS = 20
 
 
 def posterior_of(density: ModelDensity) -> Posterior:
@@ -79,7 +80,7 @@ class MinibatchPosterior(Posterior):
         if compile == "inductor":
             raise ValueError('Inductor takes no subsampled plates. Use compile="auto".')
         self._scalar(rows_of(position)[0])  # With the user's validation, which checks the data.
-        anchor, _ = self._descend(rows_of(position)[0])
+        anchor = self._beside(self._descend(rows_of(position)[0])[0])
         estimator = _Estimator(self._density, anchor, self._chain_by_chain(anchor), compile)
         with estimator.posterior.traced(anchor | estimator.rows(1)) as how:
             estimator.require_unbiased(rows_of(position)[0])
@@ -90,7 +91,7 @@ class MinibatchPosterior(Posterior):
                 self._estimator = None
 
     def brought_in(self, start: Sites) -> Sites:
-        """Far from the anchor, noise would hide the way. Several descents can show several modes."""
+        """Far from the anchor, noise hides the way. Several descents can show several modes."""
         ends = sorted(map(self._descend, rows_of(start)[:_DESCENTS]), key=lambda end: end[1])
         chains = torch.arange(len(tensors_of(start)[0]), device="cpu") % len(ends)
         return {name: torch.cat([mode[name] for mode, _ in ends])[chains] for name in start}
@@ -113,6 +114,18 @@ class MinibatchPosterior(Posterior):
         if self._estimator is None:
             return super()._evaluate(position)
         return (self._estimator.on_first_row if self._is_steady else self._estimator)(position)
+
+    def _beside(self, mode: Sites) -> Sites:
+        """Within a standard deviation. At the anchor itself, warm-up would find no noise."""
+        way = {name: torch.ones_like(mode[name]) for name in sorted(mode)}
+        for _ in range(_MOST_SHRINKINGS):
+            point = {name: mode[name] + way[name] for name in mode}
+            _, *slopes = self._chain_by_chain(point)
+            pairs = zip(slopes, way.values(), strict=True)
+            if abs(sum((slope * part).sum() for slope, part in pairs)) <= 1:
+                return point
+            way = {name: part / 4 for name, part in way.items()}
+        return mode
 
     def _descend(self, point: Sites) -> tuple[Sites, float]:
         """The lowest point that L-BFGS finds, as a batch of one, and its energy."""
@@ -157,9 +170,14 @@ class _Estimator:
         drift_fn = self._drift_for(pairs)
         drift, energy = drift_fn(drift_fn.layout.flatten(pairs))
         assert energy is not None
-        parts: Any = drift_fn.layout.unflatten(drift[chains:] - drift[:chains])
-        changes = energy[:chains] - energy[chains:], *(parts[name] for name in sorted(position))
-        return [exact + change for exact, change in zip(self.exact, changes, strict=True)]
+        drifts: Any = drift_fn.layout.unflatten(drift)
+        energy, slopes = self.exact[0] + (energy[:chains] - energy[chains:]), []
+        for name, exact in zip(sorted(position), self.exact[1:], strict=True):
+            correction = exact + drifts[name][chains:]
+            slopes.append(correction - drifts[name][:chains])
+            # The energy whose gradient that is, since warm-up compares the two.
+            energy += (correction * (position[name] - self.anchor[name])).reshape(chains, -1).sum(1)
+        return [energy, *slopes]
 
     def on_first_row(self, position: Sites) -> Tensors:
         batch = position | {
@@ -227,6 +245,12 @@ class _Estimator:
 
 def _require_summable(density: ModelDensity) -> None:
     subsampled, nodes = set(density.subsampled), density.example_trace.nodes
+    frames = (frame for site in nodes.values() for frame in site.get("cond_indep_stack", ()))
+    if loops := {frame.name for frame in frames if not frame.vectorized} & subsampled:
+        raise NotImplementedError(
+            f"The subsampled plate {min(loops)!r} is a loop, whose sites would change at each "
+            "step. Write `with pyro.plate(...) as rows`, and index the data with the rows."
+        )
     for name in density.example:
         if inside := plates_of(nodes[name]) & subsampled:
             raise NotImplementedError(

@@ -133,9 +133,7 @@ def make_estimate(
     averages: Averages, state: ChainState, kernel: Kernel, report: Report
 ) -> Estimate:
     """In the dtype of the chains."""
-    like, ess = tensors_of(state.position)[0], (averages.sd / averages.stderr).square()
-    mean, stderr, sd, ess = (
-        averages.layout.unflatten(each.to(like))
-        for each in (averages.mean, averages.stderr, averages.sd, ess)
-    )
+    like = tensors_of(state.position)[0]
+    flat = averages.mean, averages.stderr, averages.sd, (averages.sd / averages.stderr).square()
+    mean, stderr, sd, ess = (averages.layout.unflatten(each.to(like)) for each in flat)
     return Estimate(mean, stderr, state, kernel, report, sd, ess, averages)

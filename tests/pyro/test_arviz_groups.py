@@ -37,8 +37,8 @@ def test_plates_name_the_dimensions_in_every_group():
     for name in "level", "twice":
         assert data.posterior[name].dims == ("chain", "draw", "school", f"{name}_dim_1")
     assert data.log_likelihood["y"].dims == ("chain", "draw", "pupil", "school")
-    assert data.observed_data["y"].dims == ("pupil", "school", "y_dim_2")
-    assert data.posterior_predictive["y"].dims == ("chain", "draw", "pupil", "school", "y_dim_2")
+    assert data.observed_data["y"].dims[:2] == ("pupil", "school")
+    assert data.posterior_predictive["y"].dims[2:] == data.observed_data["y"].dims
     assert set(data.posterior_predictive.data_vars) == {"some", "y"}
     assert data.posterior_predictive["some"].shape == data.log_likelihood["some"].shape == (4, 6, 2)
 

@@ -201,3 +201,25 @@ def test_a_model_that_minibatches_would_get_wrong_is_refused(inside, outside, er
 
     with pytest.raises(error, match=message):
         tt.sample_posterior(model, **BRIEF)
+
+
+def test_a_subsampled_loop_is_refused():
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        for row in pyro.plate("data", 40, subsample_size=4):
+            pyro.sample(f"y{row}", dist.Normal(mean, 1.0), obs=Y[row])
+
+    with pytest.raises(NotImplementedError, match="'data' is a loop"):
+        tt.sample_posterior(model, **BRIEF)
+
+
+@pytest.mark.slow
+def test_the_step_allows_for_the_noise_that_is_left():
+    # Few rows carry all the information, so a minibatch's gradient is mostly noise.
+    x = torch.zeros(2000, 1).index_fill(0, torch.arange(20), 1)
+    y, sd = x[:, 0] + 0.5 * torch.randn(2000), (80 + 1 / 25) ** -0.5
+    options = {"kernel": tt.TEM, "tolerance": 0.05, "num_samples": 300, "seed": 0}
+    whole, run = (tt.sample_posterior(regression, (x, y, n), **options) for n in (None, 10))
+    assert run.report.step_size < whole.report.step_size / 3
+    standard = (run.samples["weights"] - 4 * y[:20].sum() * sd**2) / sd
+    assert_mean(standard**2, 1, resolves=0.2, bias=0.06)

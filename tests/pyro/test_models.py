@@ -42,7 +42,10 @@ def test_arviz_gets_all_that_loo_needs():
     np.testing.assert_allclose(data.sample_stats["lp"], joint, rtol=1e-5)
     precision = 19 + 1 / 9
     exact = stats.norm.logpdf(DATA, (DATA.sum() - DATA) / precision, (1 + 1 / precision) ** 0.5)
-    assert arviz.loo(data).iloc[0] == pytest.approx(exact.sum(), abs=0.05)
+    loo = arviz.loo(data)  # ArviZ 1 has renamed the field.
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(
+        exact.sum(), abs=0.05
+    )
 
 
 def test_the_likelihood_sums_out_each_datums_own_discrete_site():

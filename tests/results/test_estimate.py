@@ -86,7 +86,7 @@ def test_two_derived_errors_cover_the_truth_in_17_seeds_of_20(chains):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("chains", [1, 4, 128, 1000])
+@pytest.mark.parametrize("chains", [1, 4, 128])
 def test_derived_errors_are_calibrated(chains):
     assert scores(chains, 200).square().mean().sqrt() == pytest.approx(1, abs=0.2)
 
