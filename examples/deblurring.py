@@ -63,7 +63,7 @@ def plot(truth, observed, found, path):
             if image is found.sd
             else {"cmap": "gray", "vmin": 0, "vmax": 1}
         )
-        figure.colorbar(ax.imshow(image, **style), ax=ax, shrink=0.8)
+        figure.colorbar(ax.imshow(image.numpy(), **style), ax=ax, shrink=0.8)
         ax.set(title=title, xticks=[], yticks=[])
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)

@@ -219,7 +219,8 @@ def test_the_step_allows_for_the_noise_that_is_left():
     x = torch.zeros(2000, 1).index_fill(0, torch.arange(20), 1)
     y, sd = x[:, 0] + 0.5 * torch.randn(2000), (80 + 1 / 25) ** -0.5
     options = {"kernel": tt.TEM, "tolerance": 0.05, "num_samples": 300, "seed": 0}
-    whole, run = (tt.sample_posterior(regression, (x, y, n), **options) for n in (None, 10))
-    assert run.report.step_size < whole.report.step_size / 3
+    whole, run = (tt.sample_posterior(regression, (x, y, n), **options) for n in (None, 30))
+    plain, noisy = (each.report.step_size * each.state.preconditioner for each in (whole, run))
+    assert noisy < plain / 3
     standard = (run.samples["weights"] - 4 * y[:20].sum() * sd**2) / sd
     assert_mean(standard**2, 1, resolves=0.2, bias=0.06)
