@@ -6,10 +6,8 @@ noise does not grow with the size of the data, and so the step need not shrink.
 """
 
 import contextlib
-import math
 import os
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +16,7 @@ from tem_torch.backends.choice import Backend, Compile, Job
 from tem_torch.drift import DriftFn, GradientDrift
 from tem_torch.kernels.tem import TEM
 from tem_torch.layout import Layout, tensors_of
+from tem_torch.pyro.anchor import Centre, centre_from
 from tem_torch.pyro.model import UNDEFINED, ModelDensity, Sites, unvalidated
 from tem_torch.pyro.plates import plates_of
 from tem_torch.pyro.potential import Posterior, Tensors, require_same, rows_of
@@ -27,10 +26,8 @@ from tem_torch.state import ChainState
 # Rows travel beside a chain's coordinates, in floating point, as digits that float32 holds exactly.
 _BASE = 2**24
 _ROWS = "rows of the plate "
-# So many descents, each of which reads all the data about so many times at most.
-_DESCENTS, _MOST_PASSES = 4, 200
+_DESCENTS = 4
 _ROUNDINGS = 1024
-_MOST_SHRINKINGS = 20
 
 
 def posterior_of(density: ModelDensity) -> Posterior:
@@ -80,7 +77,8 @@ class MinibatchPosterior(Posterior):
         if compile == "inductor":
             raise ValueError('Inductor takes no subsampled plates. Use compile="auto".')
         self._scalar(rows_of(position)[0])  # With the user's validation, which checks the data.
-        anchor = self._beside(self._descend(rows_of(position)[0])[0])
+        # Chains may start at the centre, and at the anchor itself warm-up would find no noise.
+        anchor = _sites(Layout.of(position), self._centres(position, 1)[0].beside[None])
         estimator = _Estimator(self._density, anchor, self._chain_by_chain(anchor), compile)
         with estimator.posterior.traced(anchor | estimator.rows(1)) as how:
             estimator.require_unbiased(rows_of(position)[0])
@@ -92,9 +90,9 @@ class MinibatchPosterior(Posterior):
 
     def brought_in(self, start: Sites) -> Sites:
         """Far from the anchor, noise hides the way. Several descents can show several modes."""
-        ends = sorted(map(self._descend, rows_of(start)[:_DESCENTS]), key=lambda end: end[1])
-        chains = torch.arange(len(tensors_of(start)[0]), device="cpu") % len(ends)
-        return {name: torch.cat([mode[name] for mode, _ in ends])[chains] for name in start}
+        ends = torch.stack([centre.point for centre in self._centres(start, _DESCENTS)])
+        chains = torch.arange(len(tensors_of(start)[0]), device=ends.device)
+        return _sites(Layout.of(start), ends[chains % len(ends)])
 
     @contextlib.contextmanager
     def repeatable(self) -> Iterator[None]:
@@ -115,39 +113,22 @@ class MinibatchPosterior(Posterior):
             return super()._evaluate(position)
         return (self._estimator.on_first_row if self._is_steady else self._estimator)(position)
 
-    def _beside(self, mode: Sites) -> Sites:
-        """Within a standard deviation. At the anchor itself, warm-up would find no noise."""
-        way = {name: torch.ones_like(mode[name]) for name in sorted(mode)}
-        for _ in range(_MOST_SHRINKINGS):
-            point = {name: mode[name] + way[name] for name in mode}
-            _, *slopes = self._chain_by_chain(point)
-            pairs = zip(slopes, way.values(), strict=True)
-            if abs(sum((slope * part).sum() for slope, part in pairs)) <= 1:
-                return point
-            way = {name: part / 4 for name, part in way.items()}
-        return mode
+    def _centres(self, position: Sites, count: int) -> list[Centre]:
+        """From so many of the first chains, the lowest first."""
+        layout = Layout.of(position)
 
-    def _descend(self, point: Sites) -> tuple[Sites, float]:
-        """The lowest point that L-BFGS finds, as a batch of one, and its energy."""
-        from scipy.optimize import minimize
+        def evaluate(x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+            energy, *slopes = self._chain_by_chain(_sites(layout, x))
+            return energy, torch.cat([each.reshape(len(x), -1) for each in slopes], 1)
 
-        layout = Layout.of(point, batch_dims=0)
-        best, lowest = layout.flatten(point)[None], math.inf
+        centres = (centre_from(start, evaluate) for start in layout.flatten(position)[:count])
+        return sorted(centres, key=lambda centre: centre.energy)
 
-        def energy_and_slope(values: Any) -> tuple[float, Any]:
-            nonlocal best, lowest
-            x = best.new_tensor(values)[None]
-            energy, *slopes = self._chain_by_chain(layout.unflatten(x))  # type: ignore[arg-type]
-            slope = torch.cat([each.flatten() for each in slopes]).cpu().double()
-            if not (energy.isfinite() and slope.isfinite().all()):  # SciPy would give up.
-                return lowest + abs(lowest) + 1, np.zeros_like(values)
-            if energy < lowest:
-                best, lowest = x, energy.item()
-            return energy.item(), slope.numpy()
 
-        start, options = best[0].cpu().double().numpy(), {"maxfun": _MOST_PASSES}
-        minimize(energy_and_slope, start, jac=True, method="L-BFGS-B", options=options)
-        return layout.unflatten(best), lowest  # type: ignore[return-value]
+def _sites(layout: Layout, x: torch.Tensor) -> Sites:
+    sites = layout.unflatten(x)
+    assert isinstance(sites, dict)
+    return sites
 
 
 class _Estimator:
@@ -170,7 +151,7 @@ class _Estimator:
         drift_fn = self._drift_for(pairs)
         drift, energy = drift_fn(drift_fn.layout.flatten(pairs))
         assert energy is not None
-        drifts: Any = drift_fn.layout.unflatten(drift)
+        drifts = _sites(drift_fn.layout, drift)
         energy, slopes = self.exact[0] + (energy[:chains] - energy[chains:]), []
         for name, exact in zip(sorted(position), self.exact[1:], strict=True):
             correction = exact + drifts[name][chains:]

@@ -224,3 +224,19 @@ def test_the_step_allows_for_the_noise_that_is_left():
     assert noisy < plain / 3
     standard = (run.samples["weights"] - 4 * y[:20].sum() * sd**2) / sd
     assert_mean(standard**2, 1, resolves=0.2, bias=0.06)
+
+
+def test_chains_do_not_start_in_the_neck_of_a_funnel():
+    group = torch.arange(2000) % 20
+    y = (0.12 * torch.randn(20))[group] + torch.randn(2000)
+
+    def model():
+        scale = pyro.sample("scale", dist.HalfNormal(1.0))
+        with pyro.plate("groups", 20):
+            level = pyro.sample("level", dist.Normal(0.0, scale))
+        with pyro.plate("data", 2000, subsample_size=100) as rows:
+            pyro.sample("y", dist.Normal(level[group[rows]], 1.0), obs=y[rows])
+
+    # The density is unbounded as the scale falls to 0. By quadrature the scale is 0.15 ± 0.04.
+    run = tt.sample_posterior(model, **BRIEF | {"step_size": 1e-8})
+    assert ((run.samples["scale"] - 0.15).abs() < 0.08).all()
