@@ -16,7 +16,7 @@ _CATEGORIES = {Cause.CUT_OFF: TruncationWarning, Cause.UNDEFINED: RuntimeWarning
 # What helps whatever the kernel is.
 _FIXES = {
     Cause.FAR_START: "Give a longer warm-up with warmup_steps=, which leaves those steps out.",
-    Cause.FEW_EFFECTIVE: "Give target_ess=400, which draws until they are worth that, or raise thin.",
+    Cause.FEW_EFFECTIVE: "Give target_ess=400, which draws until they are worth that.",
     Cause.FREE: "Subtract the centre with observe=, or add a trap for it to the energy.",
     Cause.PERIODIC: "Give truncation=tt.Box(-math.pi, math.pi, periodic=True), which wraps angles.",
     Cause.NECK: f"{_REPARAMETRISE}.",

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -29,13 +30,16 @@ from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
 from tem_torch.pyro.prior import Prior
 from tem_torch.runtime.distributed import first_ranks
+from tem_torch.runtime.pace import checked_pace
 from tem_torch.sampling.interrupts import handing_back
 from tem_torch.sampling.sample import sample
+from tem_torch.sampling.stopping import checked_target, draws_wanted
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 from tem_torch.tempering.kernel import ParallelTempering
 from tem_torch.tempering.settings import TemperedSettings
 
+_DRAWS = 1000
 _MINUTES_OF_EVALUATIONS = 100_000
 
 
@@ -46,7 +50,9 @@ def sample_posterior(
     *,
     kernel: type[Kernel] | Literal["auto"] = "auto",
     num_chains: int = 64,
-    num_samples: int = 1000,
+    num_samples: int | None = None,
+    target_ess: float | None = None,
+    max_seconds: float | None = None,
     warmup_steps: int | Literal["auto"] = "auto",
     thin: int | Literal["auto"] = "auto",
     seed: int | None = None,
@@ -74,9 +80,10 @@ def sample_posterior(
         kernel: a kernel class. "auto" is `MALT`, or `MALA` with a given `step_size` or a state of
             MALA's.
         num_chains: how many chains to run; a state brings its own number.
-        num_samples: draws per chain.
-        warmup_steps: "auto" is 2000, and more while the chains have not reached equilibrium; it
-            is 0 when carrying on from a state.
+        num_samples: draws per chain, and by default 1000. With `target_ess` it is the cap.
+        target_ess: as for `tt.sample`, of the sites' constrained values.
+        max_seconds: as for `tt.sample`. Tracing the model counts too.
+        warmup_steps: "auto" ends when the chains agree; it is 0 when carrying on from a state.
         thin: steps per draw. "auto" is up to 32, from how fast the chains move at the end of
             warm-up; it is 1 if `step_size` is given or there is no warm-up.
         seed: decides the starts and the noise. Without one, torch's global generator does.
@@ -109,7 +116,9 @@ def sample_posterior(
         kernel = MALA if has_step or (resumed and "MALA" in resumed.kernel_name) else MALT
     check_settings(sample_posterior, kernel, thin, kernel_arguments)
     compile = checked_compile(compile)
-    whole_number("num_samples", num_samples, 1)
+    pace, target = checked_pace(max_seconds), checked_target(target_ess)
+    count = draws_wanted(num_samples, target, _DRAWS)
+    likely = min(count, _DRAWS) if target or max_seconds else count
     chains = len(resumed.nonfinite) if resumed else whole_number("num_chains", num_chains, 1)
     planned = 0 if resumed else (TemperedSettings if tempering else Settings).default_warmup
     if warmup_steps != "auto":
@@ -122,9 +131,10 @@ def sample_posterior(
     with seeded_generators(seed), outside_callers_modes(), contextlib.ExitStack() as stack:
         stack.enter_context(handing_back(lambda: (None, resumed)))
         density = ModelDensity(model, model_args, model_kwargs, init_strategy)
-        _require_room_for(chains, num_samples, density.example)
+        _require_room_for(chains, likely, density.example)
         start = density.starts(chains, resumed.position if resumed else initial_params)
         posterior = posterior_of(density)
+        constrained = functools.partial(_constrained, posterior=posterior, density=density)
         stack.enter_context(handing_back(lambda: (_no_draws(chains, density), resumed)))
         sampler = make_kernel(kernel, posterior, kernel_arguments, density)
         layout = Layout.of(start)
@@ -142,7 +152,7 @@ def sample_posterior(
             state = (
                 dataclasses.replace(resumed, seed=seed) if resumed else sampler.init(start, seed)
             )
-            evaluations = chains * (planned + num_samples)
+            evaluations = chains * (planned + likely)
             if not posterior.batched and evaluations >= _MINUTES_OF_EVALUATIONS:
                 warn(
                     f"This will be slow, with at least {evaluations:,} calls of the model, because "
@@ -150,7 +160,7 @@ def sample_posterior(
                 )
             # A ladder is learnt again if the data have changed, which `sample` finds out.
             thinned = thinning(sampler, thin, warmup_steps)
-            if resumed or not settings_of(sampler).unlearnt(state):
+            if not settings_of(sampler).unlearnt(state):
                 thinned = thinning(sampler, thin, planned)
                 warmup_steps = warmup_steps if tempering and resumed else planned
             if density.subsampled:
@@ -159,7 +169,9 @@ def sample_posterior(
                 run = sample(
                     sampler,
                     state,
-                    num_samples,
+                    num_samples if target else count,
+                    target_ess=target and target._replace(mapped=constrained),  # type: ignore[arg-type]
+                    max_seconds=pace.seconds_left(),
                     warmup_steps=warmup_steps,
                     thin=thinned,
                     compile=not posterior.takes_eager_steps and compile,
@@ -170,13 +182,11 @@ def sample_posterior(
                 )
             except KeyboardInterrupt as interrupt:
                 if (free := vars(interrupt).pop("samples", None)) is not None:
-                    vars(interrupt)["samples"] = _constrained(free, posterior, density)
+                    vars(interrupt)["samples"] = constrained(free)
                 raise
-            stack.enter_context(
-                handing_back(lambda: (_constrained(run.samples, posterior, density), run.state))
-            )
+            stack.enter_context(handing_back(lambda: (constrained(run.samples), run.state)))
             posterior.require_unchanged()
-        samples = _constrained(run.samples, posterior, density)
+        samples = constrained(run.samples)
         faults = find_faults(run, run.report.thin)
     for message in faults:
         warn(message, ConvergenceWarning)

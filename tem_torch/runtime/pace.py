@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from time import monotonic
 
+from tem_torch._util.checks import positive_number
 from tem_torch.runtime.distributed import SingleProcess
 
 # A stretch of steps doubles while it lasts under this share of the time allowed.
@@ -23,6 +24,10 @@ class Pace:
         self._latest = monotonic()
         self._deadline = self._latest + (seconds or math.inf)
 
+    def seconds_left(self) -> float | None:
+        """For a call within this one, which needs a positive number."""
+        return None if self.seconds is None else max(self._deadline - monotonic(), 1e-9)
+
     def quiet(self) -> "Pace":
         """For steps that the bar does not count."""
         other = Pace(self.seconds)
@@ -39,3 +44,7 @@ class Pace:
         if is_late:
             raise OutOfTime
         return max(1, min(2 * last if is_brief else last, longest))
+
+
+def checked_pace(max_seconds: float | None) -> Pace:
+    return Pace(None if max_seconds is None else positive_number("max_seconds", max_seconds))

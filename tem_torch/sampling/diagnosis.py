@@ -159,12 +159,11 @@ class Diagnosis:
         )
 
     def _out_of_time(self) -> str:
-        ran_out = f"max_seconds={self.plan.pace.seconds:g} ran out"
         if self.last and self.state.step - self.plan.steps.start >= self.warmup_steps:
-            return f"{ran_out} before the first draw. Raise it, or lower thin."
+            return "max_seconds ran out before the first draw. Raise it, or lower thin."
         return (
-            f"{ran_out} in warm-up, so there are no draws. Raise it, or give checkpoint=, with "
-            "which the same call carries on. The state holds the chains as far as they have got."
+            "max_seconds ran out in warm-up, so there are no draws. Raise it, or give checkpoint=, "
+            "with which the same call carries on. The state holds the chains where they are."
         )
 
     def _probe(self, task: Callable[[DriftFn, torch.Tensor], T]) -> T:

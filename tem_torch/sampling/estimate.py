@@ -72,6 +72,7 @@ def estimate(
         nonfinite=nonfinite,
         distributed=distributed,
         max_seconds=max_seconds,
+        target=target_stderr,
     ) as (plan, start):
         observer, driver = plan.observer("f", f, start), Driver(plan, start)
         del start

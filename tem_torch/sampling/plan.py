@@ -5,14 +5,13 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-from tem_torch._util.checks import positive_number
 from tem_torch.adaptation.thinning import AutoThin
 from tem_torch.backends.choice import Compile, checked_compile
 from tem_torch.drift import DriftFn
 from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.layout import has_values, map_position
 from tem_torch.runtime.distributed import Sharded, SingleProcess
-from tem_torch.runtime.pace import Pace
+from tem_torch.runtime.pace import Pace, checked_pace
 from tem_torch.sampling import fingerprint
 from tem_torch.sampling.arguments import require_agreement, start_of
 from tem_torch.sampling.progress import progress_bar
@@ -83,14 +82,14 @@ def planning(
     nonfinite: str,
     distributed: bool,
     max_seconds: float | None = None,
-    has_target: bool = False,
+    target: float | None = None,
 ) -> Iterator[tuple[Plan, ChainState]]:
     """Check a call's arguments, and set up the context that it runs in."""
-    pace = Pace(None if max_seconds is None else positive_number("max_seconds", max_seconds))
+    pace = checked_pace(max_seconds)
     state, warmup = start_of(kernel, init, warmup_steps, thin, seed, nonfinite)
     settings, chains = settings_of(kernel), len(state.nonfinite)
     stride = thin if isinstance(thin, int) else _LIKELY_THIN
-    steps, may_stop = draws * stride, has_target or max_seconds is not None
+    steps, may_stop = draws * stride, target is not None or max_seconds is not None
     group = Sharded(chains, state.nonfinite.device) if distributed else SingleProcess()
     with bound_drift(settings, state, args, chain_args) as drift_fn:
         is_stale = (
@@ -103,7 +102,7 @@ def planning(
         planned = range(state.step, state.step + warmup + steps)
         if distributed:
             call: dict[str, Any] = {"warmup_steps": warmup_steps, "num_steps": steps, "thin": thin}
-            call |= {"max_seconds": max_seconds, "a target": has_target}
+            call |= {"max_seconds": max_seconds is not None, "the target": target}
             digests = fingerprint.digests_of(
                 kernel, state, planned, seed=seed, nonfinite=nonfinite, **call
             )

@@ -196,7 +196,7 @@ def sample(
             nonfinite=nonfinite,
             distributed=distributed,
             max_seconds=max_seconds,
-            has_target=target is not None,
+            target=target.size if target else None,
         ) as (plan, start),
         contextlib.ExitStack() as stack,
     ):

@@ -67,6 +67,17 @@ def test_ladders_and_posteriors_shard(ranks):
         torch.testing.assert_close(results["posterior"][0], posterior[0])
 
 
+def test_all_ranks_stop_where_one_process_does_and_when_rank_0s_time_is_up(ranks):
+    samples, gradients = worker.enough(False)
+    for results in ranks:
+        torch.testing.assert_close(results["enough"][0], samples)
+        assert results["enough"][1] == pytest.approx(gradients, rel=0.05)
+        counts, resumed = results["timed"]
+        assert counts == ranks[0]["timed"][0]
+        assert counts[0] == 0 < counts[-1] < samples.shape[1]
+        torch.testing.assert_close(resumed, samples)
+
+
 def test_without_a_seed_rank_0s_generator_decides(ranks):
     torch.manual_seed(0)
     assert_rounding(ranks[1]["unseeded"], worker.fixed(False, seed=None))

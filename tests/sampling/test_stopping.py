@@ -4,6 +4,7 @@ import itertools
 import math
 
 import arviz
+import pyro
 import pytest
 import torch
 
@@ -209,3 +210,21 @@ def test_a_summarys_errors_are_the_scatter_of_its_mean_and_sd(periodic):
     )
     assert summary.sd.std() == pytest.approx(summary.mcse_sd.mean().item(), rel=0.2)
     assert "mcse_sd" in str(summary)
+
+
+def shares_model():
+    pyro.sample("shares", pyro.distributions.Dirichlet(torch.tensor([1.0, 3.0, 9.0])))
+
+
+def test_a_posterior_stops_on_the_ess_of_its_constrained_sites():
+    run = tt.sample_posterior(shares_model, num_chains=8, target_ess=1000, seed=0)
+    assert 1000 <= smallest_ess(run.samples["shares"]) < 3000
+    assert run.to_arviz().sample_stats["diverging"].shape == run.samples["shares"].shape[:2]
+    assert_mean(run.samples["shares"][..., 0], 1 / 13, resolves=0.02)
+
+
+def test_a_posterior_that_runs_out_of_time_has_no_draws_and_a_state(ticking):
+    run = warned("ran out in warm-up", tt.sample_posterior, shares_model, max_seconds=9)
+    assert run.samples["shares"].shape == (64, 0, 3)
+    more = tt.sample_posterior(shares_model, initial_params=run.state, num_samples=50)
+    assert more.report.warmup_steps > 0

@@ -1,11 +1,13 @@
 """The calls that test_distributed.py compares. Under torchrun, each rank saves what it got."""
 
+import itertools
 import os
 import sys
 import time
 import warnings
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import pyro
 import torch
@@ -13,6 +15,7 @@ import torch
 import tem_torch as tt
 from tem_torch.drift import DriftFn
 from tem_torch.layout import Layout
+from tem_torch.runtime import pace
 from tem_torch.runtime.distributed import Sharded
 from tem_torch.sampling.checkpoint import Checkpoint
 
@@ -81,6 +84,26 @@ def tempered(distributed):
     return run.samples, run.report.log_normalizer, run.report.round_trips
 
 
+def enough(distributed, **options):
+    options |= {"target_ess": 300, "seed": 5, "distributed": distributed}
+    run = tt.sample(tt.MALT(lambda x: x**4), torch.zeros(CHAINS).double(), **options)
+    return run.samples, run.report.gradients
+
+
+def timed(folder):
+    """Only rank 0's clock runs."""
+    counts = []
+    with warnings.catch_warnings(), mock.patch.object(pace, "monotonic") as clock:
+        warnings.simplefilter("ignore", tt.ConvergenceWarning)
+        clock.side_effect = itertools.count(0, 1 - RANK)
+        while not any(counts):
+            samples, _ = enough(
+                True, max_seconds=30 + 10 * len(counts), checkpoint=folder / "timed"
+            )
+            counts.append(samples.shape[1])
+    return counts, enough(True, checkpoint=folder / "timed")[0]
+
+
 def posterior(distributed, seed):
     def model():
         pyro.sample("rate", pyro.distributions.Gamma(2.0, 1.0))
@@ -143,6 +166,8 @@ def main(folder):
         "unseeded": fixed(True, seed=None),
         "tempered": tempered(True),
         "posterior": posterior(True, None),
+        "enough": enough(True),
+        "timed": timed(folder),
         "adapted": adapted(True),
         "estimated": estimated(True),
         "diverged": diverged(True),
