@@ -18,8 +18,8 @@ _FIRST_WINDOW = 12
 _LEVEL = 0.5
 # After so many steps, a slow fall is left to L-BFGS and to later stages.
 _LONG_DESCENT = 300
-# L-BFGS may take so many evaluations for each step of the descent.
-_SCOUTED_PER_STEP = 3
+# L-BFGS may take so many evaluations for each step of the descent. It keeps dozens of batches.
+_SCOUTED_PER_STEP, _LARGEST_SCOUTED = 3, 2**17
 
 
 @dataclass
@@ -59,7 +59,8 @@ class Descent(Stage[PilotDraws]):
 
     def final(self, draws: PilotDraws) -> PilotDraws:
         tuning = self.tuning
-        if self.scouts and tuning.compares_basins(draws) and not tuning.has_run_off:
+        scouts = self.scouts and tuning.pilot.x.numel() <= _LARGEST_SCOUTED
+        if scouts and tuning.compares_basins(draws) and not tuning.has_run_off:
             return self._past_any_plateau(draws)
         return draws
 

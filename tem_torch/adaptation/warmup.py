@@ -176,7 +176,7 @@ class Warmup:
         positive = [each for each in temperatures if torch.as_tensor(each).all()]
 
         def ratio(temperature: Any) -> float:
-            return torch.as_tensor(temperature / temperatures[0]).mean().item()
+            return torch.as_tensor(temperature / positive[0]).mean().item()
 
         call = self.call._replace(
             length=_RETUNING_STEPS,
