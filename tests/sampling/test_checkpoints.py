@@ -195,7 +195,7 @@ def contents_of(folder):
         ({"seed": 1}, "seed was 0"),
         ({"thin": 2}, "thin"),
         ({"num_samples": 89}, "num_samples"),
-        ({"num_samples": 91, "thin": 7}, "another call: thin"),
+        ({"num_samples": 91, "thin": 7}, "thin was 1 and is now 7. It"),
         ({"warmup_steps": 1}, "warmup_steps"),
         ({"init": torch.ones(3, 2)}, "x0"),
         ({"init": torch.zeros(3, 2).double()}, "float32"),
