@@ -33,7 +33,10 @@ def test_the_draws_are_those_of_one_long_run(Kernel, tmp_path):
     ("kernel", "options"),
     [
         (tt.MALA(quartic), {"thin": "auto", "compile": True}),
-        (tt.TEM(quartic, step_size=lambda step: 100 / (1000 + step)), {"warmup_steps": 9, "thin": 5}),
+        (
+            tt.TEM(quartic, step_size=lambda step: 100 / (1000 + step)),
+            {"warmup_steps": 9, "thin": 5},
+        ),
         pytest.param(
             tt.ParallelTempering(tt.MALA(quartic)), {"compile": True}, marks=pytest.mark.slow
         ),
