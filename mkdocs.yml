@@ -27,7 +27,7 @@ plugins:
               # One entry may name several arguments.
               warn_missing_types: false
               warn_unknown_params: false
-            filters: ["!^_", "!^(scheme|scheme_arguments|arg_constraints|projection|periods|of_rows)$"]
+            filters: ["!^_", "!^(scheme|scheme_arguments|arg_constraints|projection|periods|diverging|of_rows)$"]
             heading_level: 3
             members_order: source
             merge_init_into_class: true
@@ -43,6 +43,7 @@ nav:
       - migrating.md
   - Sample:
       - sampling.md
+      - estimates.md
       - kernels.md
       - tempering.md
       - regions.md
@@ -57,6 +58,8 @@ nav:
       - training.md
       - pyro.md
       - distributions.md
+  - Examples:
+      - deblurring.md
   - Scale:
       - compilation.md
       - checkpoints.md

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -28,10 +28,9 @@ class Carry(NamedTuple):
     stats: Stats
     failed_at: torch.Tensor | None = None
 
-    def part(self, name: str) -> torch.Tensor:
+    def part(self, name: str) -> Any:
         """A field of `aux`, or else of `stats`."""
-        found: torch.Tensor = getattr(self.aux if hasattr(self.aux, name) else self.stats, name)
-        return found
+        return getattr(self.aux if hasattr(self.aux, name) else self.stats, name)
 
     def failures(self) -> torch.Tensor:
         if self.failed_at is not None:

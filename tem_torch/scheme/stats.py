@@ -50,14 +50,11 @@ class Stats(NamedTuple):
         if all(each is None for each in other):
             return self
         # Adding 0 turns a first bool into an int.
-        return Stats._make(
-            total
-            if new is None
-            else new
-            if name == "diverging"
-            else new + (0 if total is None else total)
-            for name, total, new in zip(self._fields, self, other, strict=True)
+        sums = Stats._make(
+            total if new is None else new + (0 if total is None else total)
+            for total, new in zip(self, other, strict=True)
         )
+        return sums if other.diverging is None else sums._replace(diverging=other.diverging)
 
 
 CONTACT_STATS = ("truncated", "depth", "inward")

@@ -176,7 +176,7 @@ def _address() -> list[Array]:
 def _keeping(form: StepForm, number: Array, carry: Carry) -> Array:
     x: Any = carry.position
     values = [x] if form.observed is None else control.call("observe", [x], form.observed)
-    values += map(carry.part, form.kept_aux)
+    values += [carry.part(name) for name in form.kept_aux]
     since, thin = integer("since kept") + number + 1, integer("thin")
     count = apply("quotient", since, thin)
     writes = [
