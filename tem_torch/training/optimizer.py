@@ -24,6 +24,8 @@ _CONTACTS_TO_TELL = 10
 _FORMAT = Format()
 # The keys of a group that are no settings. Torch adds the last.
 _UNLISTED = ("seed", "step", "truncated_steps", "differentiable")
+# In the state of each weight that has taken a step.
+_SAMPLED = "sampled"
 _GROWTH_BOUND = {"kind": "GrowthBound"}
 
 
@@ -36,7 +38,8 @@ class LangevinOptimizer(Optimizer):
     non-finite result raises `DivergenceError`, and changes nothing.
 
     Args:
-        params: float32 or float64 parameters, or groups of them. Those without a gradient stay.
+        params: float32 or float64 parameters, or groups of them. A gradient of None counts as 0.
+            Frozen parameters stay, as do those with no `weight_decay` that have never had one.
         lr: the step size `h`. At `temperature=0` a step is that of SGD with rate `lr·num_data`.
         num_data: the number of training examples.
         temperature: 1 samples the posterior.
@@ -114,7 +117,7 @@ class LangevinOptimizer(Optimizer):
         moves = []
         for index, group in enumerate(self.param_groups):
             check_settings(group)
-            weights = [weight for weight in group["params"] if weight.grad is not None]
+            weights = [weight for weight in group["params"] if self._is_sampled(weight, group)]
             if weights and group["lr"] > 0:
                 with plain_torch(weights[0].device):
                     moves.append((group, weights, next_weights(group, index, weights, self.state)))
@@ -124,11 +127,20 @@ class LangevinOptimizer(Optimizer):
                 for key, values in move.carried.items():
                     for weight, part in zip(weights, _split(values, weights), strict=True):
                         self.state[weight][key] = part
+                for weight in weights:
+                    self.state[weight][_SAMPLED] = True
                 group["step"] += 1
         for group, _, move in moves:
             if move.truncated:
                 _count_contact(group)
         return loss
+
+    def _is_sampled(self, weight: torch.Tensor, group: Group) -> bool:
+        """A minibatch that does not use a weight gives it a gradient of 0, and it still needs its
+        prior and its noise. One with no prior that no loss has used has no law to sample.
+        """
+        has_a_law = bool(group["weight_decay"] or self.state.get(weight))
+        return weight.grad is not None or (weight.requires_grad and has_a_law)
 
     def state_dict(self) -> dict[str, Any]:
         """Plain data, which `torch.load` reads with `weights_only=True`."""

@@ -48,7 +48,9 @@ def next_weights(
 
     _check_weights(weights, index)
     x, momentum, new = _joined(weights), float(group["momentum"]), {}
-    gradient = _joined([weight.grad.to_dense() for weight in weights])  # type: ignore[union-attr]
+    gradient = _joined(
+        [torch.zeros_like(w) if w.grad is None else w.grad.to_dense() for w in weights]
+    )
     if group["weight_decay"]:
         gradient = gradient.add(x, alpha=group["weight_decay"])
     region, size = group["truncation"], x.shape[1]

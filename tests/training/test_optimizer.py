@@ -169,3 +169,42 @@ def test_bad_input():
         descend(tt.LangevinOptimizer([half], 0.1, num_data=1), half.sum, 1)
     with pytest.raises(TypeError, match="group of its own"):
         descend(tt.LangevinOptimizer([half, weight], 0.1, num_data=1), lambda: half + weight, 1)
+
+
+@pytest.mark.parametrize("own_groups", [False, True])
+def test_a_head_that_few_minibatches_use_gets_its_whole_posterior(own_groups):
+    tasks, n, data = 4, 25, torch.randn(4, 25, 500)
+    heads = [nn.Parameter(each.mean(0)) for each in data]
+    groups = [{"params": [head]} for head in heads] if own_groups else heads
+    optimizer = tt.LangevinOptimizer(groups, 4e-4, num_data=100, weight_decay=1 / 100, seed=0)
+    for k in torch.randint(tasks, (400,)).tolist():
+        descend(optimizer, lambda k=k: (data[k] - heads[k]).square().sum(-1).mean() / 2, 1)
+    offsets = torch.stack(heads).detach() - data.sum(1) / (n + 1)
+    # A head's variance swells and shrinks by about a tenth, with the wait since its last use.
+    assert_mean((n + 1) * offsets.flatten() ** 2, 1, resolves=0.3, bias=0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"momentum": 0.5, "preconditioner": "rmsprop"}])
+def test_a_gradient_of_none_is_one_of_zero_also_after_resuming(options):
+    def run(set_to_none):
+        heads = [nn.Parameter(torch.ones(3)) for _ in range(3)]
+        saved = tt.LangevinOptimizer(heads, 0.01, num_data=5, seed=0, **options).state_dict()
+        for k in 0, 1, 0, 0, 1:
+            optimizer = tt.LangevinOptimizer(heads, 1.0, num_data=1)
+            optimizer.load_state_dict(saved)
+            optimizer.zero_grad(set_to_none)
+            heads[k].square().sum().backward()
+            optimizer.step()
+            saved = optimizer.state_dict()
+        return heads
+
+    assert_identical(run(True), run(False))
+
+
+def test_an_unused_weight_samples_its_prior_and_a_frozen_one_stays():
+    unused, frozen = nn.Parameter(torch.zeros(4000)), nn.Parameter(torch.zeros(2), False)
+    optimizer = tt.LangevinOptimizer([unused, frozen], 0.02, num_data=2, weight_decay=1, seed=0)
+    for _ in range(100):
+        optimizer.step()
+    assert_mean(unused.detach() ** 2, 0.5 / 0.98, resolves=0.05)
+    assert not frozen.any()
