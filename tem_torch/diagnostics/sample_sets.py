@@ -110,8 +110,12 @@ def _checked_weights(name: str, weights: Any, flat: torch.Tensor) -> torch.Tenso
         )
     if (checked < 0).any() or not checked.any():
         raise ValueError(f"{name} must be non-negative and not all zero. Exponentiate log-weights.")
-    checked = checked.flatten() / checked.max()
-    return (checked / checked.sum()).to(flat.device)
+    return normalised(checked).to(flat.device)
+
+
+def normalised(weights: torch.Tensor) -> torch.Tensor:
+    scaled = weights.flatten() / weights.detach().max()  # Their sum must not overflow.
+    return scaled / scaled.sum()
 
 
 def derived_seed(seed: int, use: str) -> int:

@@ -7,13 +7,14 @@ import torch
 from torch.autograd.function import once_differentiable
 
 from tem_torch._util.checks import whole_number
-from tem_torch._util.devices import exact_operand, moved_like, product
+from tem_torch._util.devices import exact_operand, moved_like, product, where_float64_is
 from tem_torch._util.isolation import plain_torch
 from tem_torch.diagnostics.line import equal_weights_w1, weighted_w1
 from tem_torch.diagnostics.sample_sets import (
     EventDims,
     SampleSet,
     derived_seed,
+    normalised,
     partner,
     sample_set_of,
 )
@@ -34,9 +35,9 @@ def sliced_w1(
 ) -> torch.Tensor:
     """The mean of W1 between the projections of `x` and `y` on random unit directions.
 
-    It is at most `w1`, and differentiable in the samples. Its memory does not grow with
-    `num_projections`. `seed` decides the directions, and the samples of a distribution, which
-    gives as many as `x` has. The other arguments are those of `w1`.
+    It is at most `w1`, and differentiable in the samples and their weights. Its memory does not
+    grow with `num_projections`. `seed` decides the directions, and the samples of a distribution,
+    which gives as many as `x` has. The other arguments are those of `w1`.
 
     Examples:
         >>> x = torch.randn(500, 3)
@@ -47,10 +48,17 @@ def sliced_w1(
     first, second = partner(
         sample_set_of("x", x, event_dims, x_weights), y, event_dims, y_weights, seed
     )
+    masses = _masses_with_graph(x_weights, first), _masses_with_graph(y_weights, second)
     distance: torch.Tensor = _SlicedW1.apply(  # type: ignore[no-untyped-call]
-        first.points, second.points, first, second, count, seed
+        first.points, second.points, *masses, first, second, count, seed
     )
     return distance
+
+
+def _masses_with_graph(weights: Any, samples: SampleSet) -> torch.Tensor | None:
+    if not getattr(weights, "requires_grad", False):
+        return None
+    return normalised(where_float64_is(weights).double()).to(samples.draws.device)
 
 
 def directions(like: torch.Tensor, count: int, seed: int, points: int) -> Iterator[torch.Tensor]:
@@ -93,6 +101,8 @@ class _SlicedW1(torch.autograd.Function):
         ctx: Any,
         x: torch.Tensor,
         y: torch.Tensor,
+        _x_masses: torch.Tensor | None,
+        _y_masses: torch.Tensor | None,
         first: SampleSet,
         second: SampleSet,
         count: int,
@@ -117,14 +127,18 @@ class _SlicedW1(torch.autograd.Function):
         x, y = centered(*ctx.saved_tensors)
         gradients = torch.zeros_like(x), torch.zeros_like(y)
         wide = exact_operand(x), exact_operand(y)
+        first, second = (
+            each._replace(weights=each.masses().clone().requires_grad_()) if needed else each
+            for each, needed in zip((first, second), ctx.needs_input_grad[2:4], strict=True)
+        )
         with plain_torch(x.device):
             for rows in directions(x, count, seed, len(x) + len(y)):
                 projections = [product(rows, each.T).requires_grad_() for each in wide]
                 with torch.enable_grad():
-                    slopes = torch.autograd.grad(
-                        projected_w1(projections[0], projections[1], first, second).sum(),
-                        projections,
-                    )
-                for gradient, slope in zip(gradients, slopes, strict=True):
-                    gradient += product(slope.T, rows)
-        return *(each.mul_(upstream / count) for each in gradients), None, None, None, None
+                    projected_w1(projections[0], projections[1], first, second).sum().backward()
+                for gradient, projection in zip(gradients, projections, strict=True):
+                    assert projection.grad is not None
+                    gradient += product(projection.grad.T, rows)
+        of_masses = (None if e.weights is None else e.weights.grad for e in (first, second))
+        found = (None if e is None else e.mul_(upstream / count) for e in (*gradients, *of_masses))
+        return *found, None, None, None, None

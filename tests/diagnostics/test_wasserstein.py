@@ -257,3 +257,20 @@ def test_gibbs_reference_says_when_its_grid_is_wrong():
         gibbs_reference(quadratic, [-1, -1, -1], 1)
     with pytest.raises(ValueError, match="below high"):
         gibbs_reference(quadratic, 1, -1)
+
+
+def test_sliced_w1_gives_weights_the_gradient_of_its_closed_form():
+    x, logits = torch.tensor([[0.0], [1.0]]), torch.zeros(2, requires_grad=True)
+    tt.diagnostics.sliced_w1(x, torch.zeros(3, 1), x_weights=logits.softmax(0)).backward()
+    torch.testing.assert_close(logits.grad, torch.tensor([-0.25, 0.25]))
+
+
+def test_sliced_w1_is_differentiable_in_both_weights_and_points(monkeypatch):
+    monkeypatch.setattr(tt.diagnostics.sliced, "_ELEMENTS_AT_ONCE", 30)
+
+    def distance(x, y, x_weights, y_weights):
+        weights = {"x_weights": x_weights, "y_weights": y_weights}
+        return tt.diagnostics.sliced_w1(x, y, 5, seed=0, event_dims=1, **weights)
+
+    given = [0.5 + torch.rand(shape).double() for shape in ((2, 3, 2), (4, 2), (2, 3), (4,))]
+    assert torch.autograd.gradcheck(distance, [each.requires_grad_() for each in given])
