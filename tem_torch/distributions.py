@@ -13,7 +13,7 @@ from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch.autodiff.differentiable import differentiable_kernel
 from tem_torch.backends.choice import Backend
 from tem_torch.errors import DivergenceError
-from tem_torch.kernels.base import Kernel, check_kernel_and_init, settings_of
+from tem_torch.kernels.base import Kernel, check_kernel_and_init, learnable_of, settings_of
 from tem_torch.layout import describe_shape
 from tem_torch.results.report import make_report
 from tem_torch.runtime.loop import Runner
@@ -102,7 +102,7 @@ class LangevinDistribution(Distribution):
 
     @untraced
     def rsample(self, sample_shape: Any = ()) -> torch.Tensor:
-        """A sample with a graph back to the parameters of `init` and to the energy's weights."""
+        """A sample with a graph back to `init`, the energy's weights and the kernel's settings."""
         if not self.has_rsample:
             raise NotImplementedError(
                 f"{type(self.kernel).__name__} accepts or rejects each step, which has no "
@@ -120,6 +120,7 @@ class LangevinDistribution(Distribution):
             self._explaining_shapes(),
             differentiable_kernel(
                 settings_of(kernel),
+                learnable_of(kernel),
                 kernel.init(x0),
                 x0,
                 steps,

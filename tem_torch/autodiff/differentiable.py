@@ -1,4 +1,4 @@
-"""A bound kernel whose steps keep their graph, back to the start and to the energy's weights."""
+"""A bound kernel whose steps keep their graph, back to the start, weights and settings."""
 
 import contextlib
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tem_torch._util.isolation import layers_within, sampling_overrides
 from tem_torch.adaptation.region.choose import with_region
+from tem_torch.autodiff.learnable import Learnable, attach
 from tem_torch.autodiff.recomputing import CheckpointedDrift
 from tem_torch.errors import warn
 from tem_torch.scheme.bound import BoundKernel, bound_drift
@@ -19,6 +20,7 @@ from tem_torch.state import ChainState
 @contextlib.contextmanager
 def differentiable_kernel(
     settings: Settings,
+    learnable: Learnable,
     state: ChainState,
     x: torch.Tensor,
     steps: int,
@@ -51,6 +53,7 @@ def differentiable_kernel(
         )
         bound.context = bound.context._replace(drift_fn=force)
         with torch.enable_grad():
+            attach(bound, learnable)
             if x.requires_grad:
                 bound.start = _projected(bound, x)
             yield bound

@@ -9,6 +9,7 @@ from torch.distributions import Distribution, constraints
 
 from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch.autodiff.differentiable import differentiable_kernel
+from tem_torch.autodiff.learnable import Learnable
 from tem_torch.diffusion import require_full_rank, transform
 from tem_torch.drift import Force
 from tem_torch.errors import TruncationWarning, name_chains, warn
@@ -33,10 +34,15 @@ _LAST_IMAGE_IN_SDS = 9
 
 
 def transition_from(
-    settings: Settings, state: ChainState, position: torch.Tensor, args: tuple[Any, ...], name: str
+    settings: Settings,
+    learnable: Learnable,
+    state: ChainState,
+    position: torch.Tensor,
+    args: tuple[Any, ...],
+    name: str,
 ) -> "Transition":
     """The law of the step from `state`, which holds a detached copy of `position`."""
-    with differentiable_kernel(settings, state, position, 1, args) as bound:
+    with differentiable_kernel(settings, learnable, state, position, 1, args) as bound:
         bound.set_time(state.step)
         if state.step == 0:
             bound.check_growth_bound()
@@ -50,7 +56,7 @@ def transition_from(
 
 
 class Transition(Distribution):
-    """`π(x + drift_step + √h·Σ·ξ)`. It is differentiable in `x` and in the energy's weights."""
+    """`π(x + drift_step + √h·Σ·ξ)`. It is differentiable in `x`, weights and settings."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
     has_rsample = True
