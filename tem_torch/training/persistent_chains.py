@@ -1,6 +1,5 @@
 """A replay buffer of chains, for training an energy by persistent contrastive divergence."""
 
-import contextlib
 import dataclasses
 import json
 from typing import Any
@@ -15,51 +14,21 @@ from tem_torch._util.generators import seeded_generators
 from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch._util.memory import require_room
 from tem_torch._util.versions import Format
-from tem_torch.adaptation.region.choose import with_region
 from tem_torch.backends.capture import Repeats
 from tem_torch.backends.choice import Backend, Compile, Job
-from tem_torch.errors import DivergenceError
+from tem_torch.errors import warning_only_if
 from tem_torch.kernels.base import Kernel, check_kernel_and_init, settings_of
 from tem_torch.noise import resolve_seed
-from tem_torch.results.report import Report, make_report
-from tem_torch.runtime.loop import Runner, RunnerResult
-from tem_torch.scheme.bound import BoundKernel, bound_drift
-from tem_torch.scheme.schedule import largest_step_size
-from tem_torch.scheme.settings import Settings
-from tem_torch.state import ChainState
-from tem_torch.training.state_dict import region_from_data, region_to_data, upgraded
-from tem_torch.truncation.regions import Region
+from tem_torch.results.report import make_report
+from tem_torch.scheme.bound import bound_drift
+from tem_torch.training.auto_step import AutoStep
+from tem_torch.training.call import Call, Probe, with_step
+from tem_torch.training.report import Said, TrainingReport, Trend
+from tem_torch.training.state_dict import upgraded
 
-# A probe costs a few hundred evaluations, so this keeps its share near a twentieth.
-_MOST_STEPS_BETWEEN_PROBES = 4000
-# Chains that end this many times farther out than after the last probe may be blowing up.
-_SUSPECT_GROWTH = 4
 _FORMAT = Format()
-
-
-@dataclasses.dataclass(frozen=True)
-class _Probe:
-    """An automatic region, when it was chosen, and how the chains fared in it at that call."""
-
-    region: Region | None
-    largest_step: float
-    steps_taken: int
-    contact: float
-    extent: float
-
-    def encode(self) -> dict[str, Any]:
-        return {
-            "region": region_to_data(self.region),
-            "largest_step": self.largest_step,
-            "steps_taken": self.steps_taken,
-            "contact": self.contact,
-            "extent": self.extent,
-        }
-
-    @classmethod
-    def decode(cls, data: dict[str, Any]) -> "_Probe":
-        numbers = (data[key] for key in ("largest_step", "steps_taken", "contact", "extent"))
-        return cls(region_from_data(data["region"]), *numbers)
+# Pickles of earlier releases look for it here.
+_Probe = Probe
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,14 +38,9 @@ class _Progress:
     seed: int
     calls: int = 0
     steps_taken: int = 0
-    probe: _Probe | None = None
-
-    def recent_probe(self) -> _Probe | None:
-        """The last probe, until the steps have doubled: weights change fastest early on."""
-        if self.probe is None:
-            return None
-        lifetime = min(self.probe.steps_taken, _MOST_STEPS_BETWEEN_PROBES)
-        return self.probe if self.steps_taken - self.probe.steps_taken < lifetime else None
+    probe: Probe | None = None
+    auto_step: AutoStep = AutoStep()  # noqa: RUF009  It is immutable.
+    trend: Trend = Trend()  # noqa: RUF009
 
     def encode(self) -> torch.Tensor:
         """JSON in a byte tensor, since much code takes every entry of a state_dict for a tensor."""
@@ -85,6 +49,8 @@ class _Progress:
             "calls": self.calls,
             "steps_taken": self.steps_taken,
             "probe": self.probe and self.probe.encode(),
+            "auto_step": self.auto_step._asdict(),
+            "trend": self.trend._asdict(),
             "version": _FORMAT.version,
         }
         text = json.dumps(data)
@@ -94,8 +60,9 @@ class _Progress:
     def decode(cls, encoded: torch.Tensor) -> "_Progress":
         data = json.loads(encoded.to("cpu", torch.uint8).numpy().tobytes())
         data = upgraded(data, _FORMAT, "PersistentChains")
-        probe = data["probe"] and _Probe.decode(data["probe"])
-        return cls(data["seed"], data["calls"], data["steps_taken"], probe)
+        probe = data["probe"] and Probe.decode(data["probe"])
+        auto_step, trend = AutoStep(**data.get("auto_step", {})), Trend(**data.get("trend", {}))
+        return cls(data["seed"], data["calls"], data["steps_taken"], probe, auto_step, trend)
 
 
 class PersistentChains(nn.Module):
@@ -105,20 +72,22 @@ class PersistentChains(nn.Module):
     energy, which `.to()` and `.eval()` do not reach either.
 
     Args:
-        kernel: with a step size and preconditioner that need no warm-up.
+        kernel: with `step_size="auto"`, the step follows the curvature of the energy from call to
+            call. A preconditioner is not learnt, so give a tensor or none.
         init: the law of a new chain. One sample of it, batch axes included, is one chain.
         size: how many chains are kept.
         restart: the chance that a chain is drawn anew from `init` when a call picks it.
         seed: decides the starts, the picks and the noise. Without one, it is drawn once from
-            torch's global generator.
+            torch's global generator, and each `DataLoader` worker gets a stream of its own.
 
     Attributes:
         positions: the chains, `(size, *event)`; a buffer.
-        report: the `Report` of the last call.
+        report: the `Report` of the last call, which also has `mean_energy` and
+            `far_from_equilibrium`. Each warning is given once, and stays in its `warnings`.
 
     Examples:
         >>> well = tt.targets.DoubleWell(2)
-        >>> kernel = tt.TEM(well, step_size=0.05)
+        >>> kernel = tt.TEM(well)
         >>> init = torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
         >>> tt.PersistentChains(kernel, init, size=1000, seed=0).positions.shape
         torch.Size([1000, 2])
@@ -127,6 +96,8 @@ class PersistentChains(nn.Module):
     positions: torch.Tensor
     kernel: Kernel
     init: Distribution
+    # For modules that earlier releases pickled.
+    _is_seeded = True
 
     def __init__(
         self,
@@ -144,11 +115,11 @@ class PersistentChains(nn.Module):
             raise ValueError(f"restart is a probability and must lie in [0, 1], got {restart!r}.")
         # Not by assignment, which would adopt an `init` that is also a module.
         vars(self).update(kernel=kernel, init=init)
-        self.report: Report | None = None
-        self._progress = _Progress(resolve_seed(seed))
+        self.report: TrainingReport | None = None
+        self._progress, self._is_seeded = _Progress(resolve_seed(seed)), seed is not None
         one = self._starts(1, 0)
         require_room(size * one.nbytes, one.device, f"size={size} chains", "Keep fewer.")
-        settings_of(kernel).require_learnt(kernel.init(one, seed=0))
+        settings_of(with_step(kernel, self._auto_step())).require_learnt(kernel.init(one, seed=0))
         first_seed = _random_seed(np.random.default_rng([0, self._progress.seed]))
         self.register_buffer("positions", self._starts(size, first_seed))
 
@@ -177,31 +148,45 @@ class PersistentChains(nn.Module):
 
         Examples:
             >>> well = tt.targets.DoubleWell(2)
-            >>> kernel = tt.TEM(well, step_size=0.05)
+            >>> kernel = tt.TEM(well)
             >>> init = torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
             >>> tt.PersistentChains(kernel, init, size=1000).sample(32, num_steps=20).shape
             torch.Size([32, 2])
         """
         n, steps = whole_number("n", n, 1), whole_number("num_steps", num_steps, 1)
-        progress, kernel = self._progress, self.kernel
-        random = np.random.default_rng([progress.calls + 1, progress.seed])
+        progress, auto_step = self._progress, self._auto_step()
+        kernel = with_step(self.kernel, auto_step)
+        random = np.random.default_rng([progress.calls + 1, progress.seed, *self._worker_seed()])
         with plain_torch(self.positions.device):
             picked, x0 = self._pick(n, indices, random)
         state = kernel.init(x0, _random_seed(random))
-        settings = settings_of(kernel)
+        settings, said = settings_of(kernel), Said(vars(self).get("_said", {}))
         repeats = vars(self).setdefault("_repeats", Repeats())
         job = Job(steps * settings.gradients_per_step, repeats)
-        with bound_drift(settings, state, args, chain_args) as drift_fn:
+        with (
+            warning_only_if(said.is_new),
+            bound_drift(settings, state, args, chain_args) as drift_fn,
+        ):
             backend = Backend.choose(compile, drift_fn, state, job)
-            result, probe = self._advance(settings, backend, state, steps)
-            report = make_report(result, steps, backend, [])
+            call = Call(kernel, settings, backend, auto_step, progress.probe, progress.steps_taken)
+            result, stage = call.run(state, steps, self.positions)
+            report = make_report(result, stage.steps, backend, call.findings(stage))
             end = result.state.position
             assert isinstance(end, torch.Tensor)
             end = end.to(self.positions.dtype)
             self.positions.index_copy_(0, picked, end)
-        self.report = report
+        readings, has_energy = stage.readings, drift_fn.potential is not None
+        trend = progress.trend.after(readings, n)
+        is_far = trend.is_far_from_equilibrium(readings) if has_energy and steps > 1 else None
+        self._said = said.messages
+        self.report = TrainingReport(
+            **vars(dataclasses.replace(report, warnings=tuple(said.messages.values()))),
+            mean_energy=readings.energy if has_energy else None,
+            far_from_equilibrium=is_far,
+        )
+        auto_step = call.auto_step or progress.auto_step
         self._progress = _Progress(
-            progress.seed, progress.calls + 1, progress.steps_taken + steps, probe
+            progress.seed, progress.calls + 1, call.steps_taken, call.probe, auto_step, trend
         )
         return end
 
@@ -244,42 +229,16 @@ class PersistentChains(nn.Module):
             x0.index_copy_(0, torch.from_numpy(fresh).to(device), starts.to(x0))
         return picked, x0
 
-    def _advance(
-        self, settings: Settings, backend: Backend, start: ChainState, steps: int
-    ) -> tuple[RunnerResult, _Probe | None]:
-        """Run in the last automatic region, and again in a new one if that shows it to be stale."""
-        drift_fn = backend.drift_fn
+    def _auto_step(self) -> AutoStep | None:
+        settings, last = settings_of(self.kernel), self._progress.auto_step
+        if settings.step_size == "auto" and not settings.is_tempered:
+            return last._replace(given=None) if last.size else AutoStep.first(settings.scheme)
+        return last if last.given == settings.step_size else None
 
-        def run(state: ChainState) -> RunnerResult:
-            runner = Runner(BoundKernel(settings, state, drift_fn), backend)
-            runner.advance_to(steps)
-            return runner.result()
-
-        if settings.truncation != "auto":
-            return run(start), None
-        probe = self._progress.recent_probe()
-        largest_step = largest_step_size(settings.step_size_in(start), range(steps))
-        if probe is not None and probe.region is not None and largest_step <= probe.largest_step:
-            state = dataclasses.replace(start, region=probe.region)
-            with contextlib.suppress(DivergenceError):
-                result = run(settings.projected(state, probe.region))
-                contact, extent = _contact_and_extent(result, steps)
-                if contact <= 2 * probe.contact and extent <= _SUSPECT_GROWTH * probe.extent:
-                    return result, probe
-        result = run(with_region(settings, start, drift_fn, range(steps)))
-        steps_taken = self._progress.steps_taken + steps
-        region = result.state.region
-        return result, _Probe(
-            region, largest_step, steps_taken, *_contact_and_extent(result, steps)
-        )
-
-
-def _contact_and_extent(result: RunnerResult, steps: int) -> tuple[float, float]:
-    """The share of steps at which the region acted, and the largest coordinate at the end."""
-    x = result.bound.layout.flatten(result.state.position)
-    truncated = result.carry.stats.truncated
-    contacts = 0 if truncated is None else truncated.sum().item()
-    return contacts / (steps * len(x)), x.abs().max().item()
+    def _worker_seed(self) -> list[int]:
+        """A `DataLoader` copies the module to each worker in each epoch, with a seed for each."""
+        worker = None if self._is_seeded else torch.utils.data.get_worker_info()
+        return [] if worker is None else [worker.seed]
 
 
 def _random_seed(random: np.random.Generator) -> int:

@@ -197,7 +197,9 @@ def test_compiled_calls_follow_the_weights():
 def test_bad_input():
     chains = chains_of(quadratic)
     with pytest.raises(ValueError, match=r"run\.kernel"):
-        chains_of(quadratic, step_size="auto")
+        chains_of(quadratic, step_size="auto", preconditioner="diag")
+    with pytest.raises(ValueError, match="warm-up"):
+        tt.PersistentChains(tt.ParallelTempering(tt.MALA(quadratic)), INIT, 8)
     with pytest.raises(ValueError, match="restart"):
         chains_of(quadratic, restart=5)
     with pytest.raises(ValueError, match="GiB"):
