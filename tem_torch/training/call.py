@@ -110,6 +110,7 @@ class Call:
     auto_step: AutoStep | None
     probe: Probe | None
     steps_taken: int
+    is_old: torch.Tensor
 
     def run(self, state: ChainState, steps: int, kept: torch.Tensor) -> tuple[RunnerResult, Stage]:
         """The end of `steps`, and their last stage. `kept` are all the chains of the buffer."""
@@ -197,7 +198,7 @@ class Call:
         bound = BoundKernel(settings, state, self.backend.drift_fn)
         runner = Runner(bound, self.backend, raises=raises)
         is_due = self.auto_step is not None or self.steps_taken % _SINGLE_STEPS_A_CHECK == 0
-        return Stage(runner, steps, advance_and_read(runner, steps, needs_stiffness=is_due))
+        return Stage(runner, steps, advance_and_read(runner, steps, self.is_old, is_due))
 
     def _audit(self, result: RunnerResult) -> None:
         """Warn of coupled chains or a wrong gradient, at the price of four to six evaluations."""

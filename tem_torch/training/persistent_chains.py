@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import nn
 from torch.distributions import Distribution
 
 from tem_torch._util.checks import real_number, whole_number
+from tem_torch._util.devices import moved_to
 from tem_torch._util.generators import seeded_generators
 from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch._util.memory import require_room
@@ -23,7 +25,8 @@ from tem_torch.results.report import make_report
 from tem_torch.scheme.bound import bound_drift
 from tem_torch.training.auto_step import AutoStep
 from tem_torch.training.call import Call, Probe, with_step
-from tem_torch.training.report import Said, TrainingReport, Trend
+from tem_torch.training.equilibrium import Equilibrium
+from tem_torch.training.report import Said, TrainingReport
 from tem_torch.training.state_dict import upgraded
 
 _FORMAT = Format()
@@ -39,8 +42,8 @@ class _Progress:
     calls: int = 0
     steps_taken: int = 0
     probe: Probe | None = None
-    auto_step: AutoStep = AutoStep()  # noqa: RUF009  It is immutable.
-    trend: Trend = Trend()  # noqa: RUF009
+    auto_step: AutoStep = AutoStep()  # noqa: RUF009  These two are never changed in place.
+    equilibrium: Equilibrium = Equilibrium()  # noqa: RUF009
 
     def encode(self) -> torch.Tensor:
         """JSON in a byte tensor, since much code takes every entry of a state_dict for a tensor."""
@@ -50,7 +53,7 @@ class _Progress:
             "steps_taken": self.steps_taken,
             "probe": self.probe and self.probe.encode(),
             "auto_step": self.auto_step._asdict(),
-            "trend": self.trend._asdict(),
+            "equilibrium": self.equilibrium.encode(),
             "version": _FORMAT.version,
         }
         text = json.dumps(data)
@@ -61,8 +64,14 @@ class _Progress:
         data = json.loads(encoded.to("cpu", torch.uint8).numpy().tobytes())
         data = upgraded(data, _FORMAT, "PersistentChains")
         probe = data["probe"] and Probe.decode(data["probe"])
-        auto_step, trend = AutoStep(**data.get("auto_step", {})), Trend(**data.get("trend", {}))
-        return cls(data["seed"], data["calls"], data["steps_taken"], probe, auto_step, trend)
+        progress = cls(data["seed"], data["calls"], data["steps_taken"], probe)
+        if "auto_step" not in data:  # Releases up to 0.2 had neither.
+            return progress
+        return dataclasses.replace(
+            progress,
+            auto_step=AutoStep(**data["auto_step"]),
+            equilibrium=Equilibrium.decode(data["equilibrium"]),
+        )
 
 
 class PersistentChains(nn.Module):
@@ -158,7 +167,10 @@ class PersistentChains(nn.Module):
         kernel = with_step(self.kernel, auto_step)
         random = np.random.default_rng([progress.calls + 1, progress.seed, *self._worker_seed()])
         with plain_torch(self.positions.device):
-            picked, x0 = self._pick(n, indices, random)
+            picked, fresh, x0 = self._pick(n, indices, random)
+            equilibrium = progress.equilibrium.with_restarts(len(self.positions), picked[fresh])
+            old = equilibrium.old_among(picked, self.restart)
+            rows, is_old = (moved_to(torch.from_numpy(each), x0.device) for each in (picked, old))
         state = kernel.init(x0, _random_seed(random))
         settings, said = settings_of(kernel), Said(vars(self).get("_said", {}))
         repeats = vars(self).setdefault("_repeats", Repeats())
@@ -168,16 +180,18 @@ class PersistentChains(nn.Module):
             bound_drift(settings, state, args, chain_args) as drift_fn,
         ):
             backend = Backend.choose(compile, drift_fn, state, job)
-            call = Call(kernel, settings, backend, auto_step, progress.probe, progress.steps_taken)
+            call = Call(
+                kernel, settings, backend, auto_step, progress.probe, progress.steps_taken, is_old
+            )
             result, stage = call.run(state, steps, self.positions)
             report = make_report(result, stage.steps, backend, call.findings(stage))
             end = result.state.position
             assert isinstance(end, torch.Tensor)
             end = end.to(self.positions.dtype)
-            self.positions.index_copy_(0, picked, end)
+            self.positions.index_copy_(0, rows, end)
         readings, has_energy = stage.readings, drift_fn.potential is not None
-        trend = progress.trend.after(readings, n)
-        is_far = trend.is_far_from_equilibrium(readings) if has_energy and steps > 1 else None
+        equilibrium = equilibrium.after(readings, picked, int(old.sum()))
+        is_far = equilibrium.is_far(readings) if has_energy and steps > 1 else None
         self._said = said.messages
         self.report = TrainingReport(
             **vars(dataclasses.replace(report, warnings=tuple(said.messages.values()))),
@@ -186,7 +200,7 @@ class PersistentChains(nn.Module):
         )
         auto_step = call.auto_step or progress.auto_step
         self._progress = _Progress(
-            progress.seed, progress.calls + 1, call.steps_taken, call.probe, auto_step, trend
+            progress.seed, progress.calls + 1, call.steps_taken, call.probe, auto_step, equilibrium
         )
         return end
 
@@ -214,20 +228,20 @@ class PersistentChains(nn.Module):
 
     def _pick(
         self, n: int, indices: torch.Tensor | None, random: np.random.Generator
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """The indices of the chains, and where they start."""
+    ) -> tuple[NDArray[Any], NDArray[Any], torch.Tensor]:
+        """The indices of the chains, which of those are restarted, and where they all start."""
         size, device = len(self.positions), self.positions.device
         if n > size:
             raise ValueError(f"n={n} exceeds the {size} chains that are kept. Raise size.")
         if indices is None:
-            picked = torch.from_numpy(random.choice(size, n, replace=False)).to(device)
+            picked = random.choice(size, n, replace=False)
         else:
-            picked = _checked_indices(indices, n, size).to(device)
-        x0 = self.positions.index_select(0, picked)
+            picked = _checked_indices(indices, n, size).numpy()
+        x0 = self.positions.index_select(0, moved_to(torch.from_numpy(picked), device))
         if len(fresh := np.flatnonzero(random.random(n) < self.restart)):
             starts = self._starts(len(fresh), _random_seed(random))
             x0.index_copy_(0, torch.from_numpy(fresh).to(device), starts.to(x0))
-        return picked, x0
+        return picked, fresh, x0
 
     def _auto_step(self) -> AutoStep | None:
         settings, last = settings_of(self.kernel), self._progress.auto_step
@@ -246,7 +260,7 @@ def _random_seed(random: np.random.Generator) -> int:
 
 
 def _checked_indices(indices: Any, n: int, size: int) -> torch.Tensor:
-    picked = torch.as_tensor(indices)
+    picked = torch.as_tensor(indices, device="cpu")
     if picked.dtype not in (torch.int32, torch.int64) or picked.shape != (n,):
         raise ValueError(
             f"indices must be n={n} integers, got {picked.dtype} of shape {tuple(picked.shape)}."

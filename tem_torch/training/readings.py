@@ -36,6 +36,7 @@ class Readings(NamedTuple):
         energy_spread: its standard deviation over the chains.
         fall: how far the energy fell on average in the later part of the call.
         change: the root mean square of that.
+        old_energy: the mean of the chains that have outlived most others.
     """
 
     failed: float
@@ -51,9 +52,12 @@ class Readings(NamedTuple):
     energy_spread: float
     fall: float
     change: float
+    old_energy: float
 
 
-def advance_and_read(runner: Runner, steps: int, needs_stiffness: bool) -> Readings:
+def advance_and_read(
+    runner: Runner, steps: int, is_old: torch.Tensor, needs_stiffness: bool
+) -> Readings:
     """Take `steps`. A single one shows no curvature, unless its end is evaluated too."""
     bound, end = runner.bound, runner.step + steps
     # A power of two, so as not to cut a block of compiled steps.
@@ -67,10 +71,12 @@ def advance_and_read(runner: Runner, steps: int, needs_stiffness: bool) -> Readi
         force = bound.context.force(x).drift if needs_stiffness else seen.force
         seen = Seen(x, force, seen.point, seen.force, seen.energy)
     earlier_energy = midway.energy if midway and steps > 1 else seen.energy
-    return _read(runner, steps, seen, earlier_energy)
+    return _read(runner, steps, seen, earlier_energy, is_old)
 
 
-def _read(runner: Runner, steps: int, seen: Seen, earlier_energy: torch.Tensor) -> Readings:
+def _read(
+    runner: Runner, steps: int, seen: Seen, earlier_energy: torch.Tensor, is_old: torch.Tensor
+) -> Readings:
     bound, (x, _, stats, _) = runner.bound, runner.carry
     whiten, periods = bound.context.whiten, bound.context.periods
     params = bound.schedule.params_at(runner.step - 1)
@@ -107,6 +113,7 @@ def _read(runner: Runner, steps: int, seen: Seen, earlier_energy: torch.Tensor) 
         (seen.energy - seen.energy.mean()).square().mean().sqrt(),
         fall.mean(),
         fall.square().mean().sqrt(),
+        (seen.energy * is_old).sum() / is_old.sum(),
     ]
     return Readings(*torch.stack(values).nan_to_num(0, math.inf, -math.inf).tolist())
 

@@ -106,6 +106,18 @@ def test_restarts_that_keep_a_buffer_from_equilibrium_show(restart, is_far):
     assert ("far from equilibrium" in repr(chains.report)) == is_far
 
 
+@pytest.mark.parametrize(("slow_sd", "is_far"), [(4.0, True), (1.0, False)])
+def test_an_approach_too_slow_to_see_within_a_call_shows_as_chains_age(slow_sd, is_far):
+    """Sixty stiff coordinates set the step and the energy's noise, and one relaxes slowly."""
+    sd = torch.tensor([0.05] * 60 + [1.0])
+    init = Normal(torch.zeros(61), torch.cat([sd[:-1], torch.tensor([slow_sd])]))
+    chains = tt.PersistentChains(tt.TEM(lambda x: quadratic(x / sd)), init, 1024, seed=0)
+    for _ in range(150):
+        chains.sample(256, 40)
+    assert (chains.positions[:, -1].var() > 3) == is_far
+    assert chains.report.far_from_equilibrium == is_far
+
+
 def test_a_drift_has_no_energy_to_report():
     chains = tt.PersistentChains(tt.TEM(drift=torch.neg, diffusion=1.0), INIT, 8, seed=0)
     chains.sample(8, 5)
