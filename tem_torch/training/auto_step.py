@@ -70,7 +70,8 @@ class AutoStep(NamedTuple):
         elif readings.stiffness:
             tolerance = min(_TOLERANCES * settings.tolerance, _LARGEST_TOLERANCE)
             aim = scheme.step_size_for(tolerance, readings.stiffness, readings.drift_size)
-            aim = _step_as_stable_as(_haste(readings, coordinates) * scheme.euler_step(aim), scheme)
+            hasty = _haste(readings, coordinates) * scheme.euler_step(aim)
+            aim = _step_as_stable_as(min(hasty, 1 / readings.stiffness), scheme)
         else:
             aim = math.inf
         if readings.bowl > _PLAIN_BOWL and aim < math.inf:

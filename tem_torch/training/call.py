@@ -42,16 +42,22 @@ _STAGE = 2
 
 @dataclasses.dataclass(frozen=True)
 class Probe:
-    """An automatic region, when it was chosen, and how often it acted in that call."""
+    """An automatic region, when it was chosen, and the `Readings` of how chains then fared in it."""
 
     region: Region | None
     largest_step: float
     steps_taken: int
     contact: float
+    lost: float = 0.0
 
     def is_recent(self, steps_taken: int) -> bool:
         """Until the steps have doubled: weights change fastest early on."""
         return steps_taken - self.steps_taken < min(self.steps_taken, _MOST_STEPS_BETWEEN_PROBES)
+
+    def still_serves(self, readings: Readings) -> bool:
+        """Chains that seemed lost even in a new region, as after a long descent, show nothing."""
+        has_strays = readings.failed or (readings.lost and not self.lost)
+        return readings.contact <= 2 * self.contact and not has_strays
 
     def encode(self) -> dict[str, Any]:
         return {
@@ -59,11 +65,12 @@ class Probe:
             "largest_step": self.largest_step,
             "steps_taken": self.steps_taken,
             "contact": self.contact,
+            "lost": self.lost,
         }
 
     @classmethod
     def decode(cls, data: dict[str, Any]) -> "Probe":
-        numbers = (data[key] for key in ("largest_step", "steps_taken", "contact"))
+        numbers = (data.get(key, 0) for key in ("largest_step", "steps_taken", "contact", "lost"))
         return cls(region_from_data(data["region"]), *numbers)
 
 
@@ -171,7 +178,7 @@ class Call:
     def _in_a_fit_region(self, state: ChainState, steps: int) -> Stage:
         """The last automatic region, or else none. Only chains that get lost pay for a probe."""
         settings, probe = self.settings, self.probe
-        if settings.truncation != "auto":
+        if settings.truncation != "auto" or not settings.scheme.uses_region:
             return self._stage(state, steps)
         numbered = range(state.step, state.step + steps)
         largest = largest_step_size(settings.step_size_in(state), numbered)
@@ -179,7 +186,7 @@ class Call:
         if probe and probe.region and fits:
             inside = dataclasses.replace(state, region=probe.region)
             stage = self._stage(settings.projected(inside, probe.region), steps)
-            if stage.readings.contact <= 2 * probe.contact and not stage.readings.lost:
+            if probe.still_serves(stage.readings):
                 return stage._replace(probe=probe)
         stage = self._stage(state, steps)
         if not stage.readings.lost or (self.auto_step and stage.readings.lost > _STRAYS):
@@ -190,7 +197,8 @@ class Call:
         # What the probe would warn of, the audit and the readings do.
         state = with_region(settings, state, self.backend.drift_fn, numbered, note=lambda *_: None)
         stage = self._stage(state, steps)
-        probe = Probe(state.region, largest, self.steps_taken + steps, stage.readings.contact)
+        fared = stage.readings.contact, stage.readings.lost
+        probe = Probe(state.region, largest, self.steps_taken + steps, *fared)
         return stage._replace(probe=probe)
 
     def _stage(self, state: ChainState, steps: int, raises: bool = False) -> Stage:

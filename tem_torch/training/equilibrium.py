@@ -52,7 +52,7 @@ class Equilibrium(NamedTuple):
     def old_among(self, picked: NDArray[Any], restart: float) -> NDArray[np.bool_]:
         """The chains that are past their expected lifetime."""
         assert self.ages is not None
-        return self.ages[picked] * restart >= 1
+        return np.asarray(self.ages[picked] * restart >= 1)
 
     def after(self, readings: Readings, picked: NDArray[Any], old: int) -> "Equilibrium":
         assert self.ages is not None

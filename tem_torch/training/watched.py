@@ -67,8 +67,11 @@ class _Watching(Scheme):
         normals: Callable[[], torch.Tensor],
     ) -> Aux:
         own = super().init_aux(context, x, stored[:-_KEPT], params, normals)
-        none = torch.zeros_like(x)
-        return _joined(own, Seen(*stored[-_KEPT:] or (x, none, x, none, x.new_zeros(len(x)))))
+        if stored:
+            return _joined(own, Seen(*stored[-_KEPT:]))
+        # Each is a tensor of its own, since a tracer takes one that comes twice for one input.
+        unknown = torch.zeros_like
+        return _joined(own, Seen(x.clone(), unknown(x), x.clone(), unknown(x), x.new_zeros(len(x))))
 
 
 @functools.cache

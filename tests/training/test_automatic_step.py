@@ -90,6 +90,12 @@ def test_the_step_allows_for_the_kernels_other_arguments(kernel, step_size):
     assert chains.report.step_size == pytest.approx(step_size, rel=0.1)
 
 
+def test_the_noise_of_minibatches_shortens_the_step():
+    """It adds `h·Var(∇U)/2` to the temperature, which the curvature's step would make 14."""
+    chains = chains_of(tt.TEM(lambda x: quadratic(x - 10 * torch.randn_like(x))), 1000)
+    assert_mean(run(chains, 100) ** 2, 1, resolves=0.3, bias=0.15)
+
+
 def test_a_move_across_the_edge_of_a_period_is_short():
     kernel = tt.TEM(
         lambda x: 100 * x.cos().sum(-1), truncation=tt.Box(-math.pi, math.pi, periodic=True)

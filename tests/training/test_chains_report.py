@@ -71,6 +71,14 @@ def test_calls_take_no_gradients_but_those_of_their_steps(step_size):
     assert counts[1:] == [20] * 7
 
 
+@pytest.mark.parametrize("step_size", [0.2, "auto"])
+def test_short_runs_that_always_travel_far_seldom_probe(step_size):
+    calls = []
+    kernel = tt.TEM(lambda x: calls.append(1) or quadratic(x - 99), step_size=step_size)
+    said_in(tt.PersistentChains(kernel, INIT, 32, restart=1, seed=0), 100)
+    assert len(calls) < 1.6 * 100 * 20
+
+
 @pytest.mark.parametrize("kind", [tt.TEM, tt.MALA, tt.BAOAB])
 def test_far_restarts_of_a_given_step_get_a_region(kind):
     kernel = kind(quartic, step_size=0.05)
