@@ -104,7 +104,7 @@ def one_run(contestant, updates, clock):
 def main():
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--job", choices=CONTESTANTS)
-    flags.add_argument("--updates", type=int, default=300)
+    flags.add_argument("--updates", type=int, default=100)
     flags.add_argument("--rounds", type=int, default=3)
     flags.add_argument("--cpu-time", action="store_true", help="for one thread of a busy machine")
     options = flags.parse_args()

@@ -81,10 +81,10 @@ def main(argv=None):
     torch.manual_seed(options.seed)
 
     energy, init = Energy(), Independent(Normal(torch.zeros(2), 1.0), 1)
-    kernel = tt.TEM(energy, step_size=0.004)
-    chains = tt.PersistentChains(kernel, init, size=2048, restart=0.005)
+    chains = tt.PersistentChains(tt.TEM(energy), init, size=2048, restart=0.005)
     train(energy, chains, moons(20_000), updates)
 
+    kernel = tt.TEM(energy, step_size=chains.report.step_size)
     samples, held_out = tt.LangevinDistribution(kernel, init, steps).sample((size,)), moons(size)
 
     def distance(x):

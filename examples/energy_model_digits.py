@@ -89,7 +89,7 @@ def main(argv=None):
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--figure", type=Path, default=Path("out/ebm_digits.png"))
     options = parser.parse_args(argv)
-    updates, size, steps = (150, 100, 200) if options.quick else (3000, 500, 1000)
+    updates, size, steps = (150, 100, 200) if options.quick else (3000, 2000, 1000)
     torch.manual_seed(options.seed)
 
     digits = load_digits()
@@ -103,10 +103,10 @@ def main(argv=None):
 
     energy = Energy(images)
     init = Independent(Normal(energy.mean, energy.sd), 3)
-    kernel = tt.TEM(energy, step_size=0.01)
-    chains = tt.PersistentChains(kernel, init, size=1024, restart=0.05)
-    train(energy, chains, images, updates, 8 if options.quick else 40)
+    chains = tt.PersistentChains(tt.TEM(energy), init, size=1024, restart=0.05)
+    train(energy, chains, images, updates, 8 if options.quick else 50)
 
+    kernel = tt.TEM(energy, step_size=chains.report.step_size)
     noisy = tt.LangevinDistribution(kernel, init, steps).sample((size,))
     # Tweedie's formula: one step down the energy takes the data's added noise off again.
     with torch.no_grad():
