@@ -42,7 +42,7 @@ _STAGE = 2
 
 @dataclasses.dataclass(frozen=True)
 class Probe:
-    """An automatic region, when it was chosen, and the `Readings` of how chains then fared in it."""
+    """An automatic region, when it was chosen, and how the chains then fared in it."""
 
     region: Region | None
     largest_step: float
