@@ -64,6 +64,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/accuracy.py --device $(DEVICE)
 	$(BIN)/python benchmarks/whole_jobs.py --device $(DEVICE)
 	$(BIN)/python benchmarks/networks.py
+	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
 	$(BIN)/python benchmarks/wasserstein.py --device $(DEVICE)
 	$(BIN)/python benchmarks/long_summary.py

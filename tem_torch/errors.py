@@ -1,8 +1,10 @@
 """The library's warnings and errors."""
 
+import contextlib
+import contextvars
 import inspect
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +13,8 @@ import torch
 Finding = tuple[type[Warning], str]
 # Gives a warning at once, as `warn` does, and may also keep it for a report.
 Note = Callable[[str, type[Warning]], None]
+_WarningFilter = Callable[[str, type[Warning]], bool]
+_warning_filter = contextvars.ContextVar[_WarningFilter | None]("warning_filter", default=None)
 
 SIGN_ADVICE = (
     "Check the sign: the potential is an energy, so give -log_prob, and not a log-density. If the "
@@ -48,8 +52,20 @@ class StartError(DivergenceError, ValueError):
     """The function is not finite at `x0`, which is thus a bad argument too."""
 
 
+@contextlib.contextmanager
+def warning_only_if(is_wanted: _WarningFilter) -> Iterator[None]:
+    """It is asked about each of the library's warnings, in this thread alone."""
+    token = _warning_filter.set(is_wanted)
+    try:
+        yield
+    finally:
+        _warning_filter.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called the library."""
+    if (is_wanted := _warning_filter.get()) and not is_wanted(message, category):
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("tem_torch.", "contextlib")):
         frame, level = frame.f_back, level + 1

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, Literal, TypeVar
 
 import torch
@@ -13,6 +14,7 @@ from tem_torch._util.checks import positive_number, real_number
 from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch._util.keywords import with_keyword_advice
 from tem_torch.adaptation.region.choose import with_region
+from tem_torch.autodiff.learnable import Learnable, requires_grad
 from tem_torch.backends.choice import Backend
 from tem_torch.diffusion import checked_diffusion, checked_preconditioner
 from tem_torch.drift import Function, GradientDrift
@@ -30,6 +32,7 @@ from tem_torch.truncation.regions import Box, Region
 from tem_torch.truncation.support import support_of
 
 AnyKernel = TypeVar("AnyKernel", bound="Kernel")
+_LEARNABLE = ("step_size", "temperature", "diffusion", "preconditioner")
 
 
 class Kernel:
@@ -61,6 +64,8 @@ class Kernel:
     # For kernels that earlier releases pickled.
     time_dependent = False
     low_rank: Correction | Literal["auto"] | None = "auto"
+    # The arguments that require grad, as they were given. The attributes hold checked copies.
+    _learnable: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -130,6 +135,9 @@ class Kernel:
         @functools.wraps(original)
         def init(*args: Any, **kwargs: Any) -> None:
             original(*args, **kwargs)
+            names = {*_LEARNABLE, *cls.scheme_arguments}
+            if found := {k: v for k, v in kwargs.items() if k in names and requires_grad(v)}:
+                vars(args[0])["_learnable"] = found
 
         init.__qualname__ = f"{cls.__qualname__}.__init__"
         bare = [each.replace(annotation=each.empty) for each in (*named.values(), *inherited)]
@@ -226,7 +234,7 @@ class Kernel:
         """
         if "preconditioner" in changes and isinstance(self.low_rank, tuple):
             changes = {"low_rank": "auto"} | changes  # It corrects the old one.
-        return type(self)(**(arguments_of(self) | changes))
+        return type(self)(**(arguments_of(self) | dict(self._learnable) | changes))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_frozen" in vars(self):
@@ -313,7 +321,14 @@ def arguments_of(kernel: Kernel) -> dict[str, Any]:
 
 
 def settings_of(kernel: Kernel) -> Settings:
+    if kernel._learnable:  # An optimizer changes them in place, so they are checked anew.
+        current = kernel.replace()
+        vars(kernel).update({name: getattr(current, name) for name in kernel._learnable})
     return kernel._settings()
+
+
+def learnable_of(kernel: Kernel) -> Learnable:
+    return Learnable(kernel._learnable, kernel.scheme_arguments)
 
 
 def filled_in(kernel: AnyKernel, state: ChainState) -> AnyKernel:

@@ -7,7 +7,7 @@ from torch.distributions import Distribution
 
 from tem_torch._util.isolation import untraced
 from tem_torch.autodiff.transition import transition_from
-from tem_torch.kernels.base import Kernel, settings_of
+from tem_torch.kernels.base import Kernel, learnable_of, settings_of
 from tem_torch.layout import describe_shape
 from tem_torch.scheme.euler import EulerScheme
 from tem_torch.state import ChainState
@@ -32,4 +32,4 @@ class EulerKernel(Kernel):
             )
         # The seed serves only the choice of an automatic region, which is thus the same each time.
         state = settings.adopt(x) if isinstance(x, ChainState) else self.init(x, seed=0)
-        return transition_from(settings, state, position, args, repr(self))
+        return transition_from(settings, learnable_of(self), state, position, args, repr(self))

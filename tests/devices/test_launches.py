@@ -73,3 +73,15 @@ def test_a_small_state_on_a_gpu_is_priced_by_its_launches():
         return best.compiler == "inductor" and best.price < steps * on_gpu
 
     assert [repays(20_000), repays(100), repays(100, Repeats())] == [True, False, True]
+
+
+@pytest.mark.parametrize(("Kernel", "most"), [(tt.TEM, 7), (tt.MALA, 14)])
+def test_an_automatic_step_adds_no_wait_to_a_training_loop(gpu, Kernel, most):
+    init, waits = torch.distributions.Normal(torch.zeros(4, device=gpu.device), 1.0), []
+    for step_size in 0.05, "auto":
+        chains = tt.PersistentChains(Kernel(quartic, step_size=step_size), init, 64, 0, seed=0)
+        for _ in range(3):
+            gpu.reset()
+            chains.sample(64, 20)
+        waits.append(gpu.waits.total())
+    assert waits[0] == waits[1] <= most
