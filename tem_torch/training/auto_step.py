@@ -1,9 +1,11 @@
 """The step of `step_size="auto"` in a training loop, which follows the energy as it sharpens."""
 
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
+import torch
+
+from tem_torch.adaptation.acceptance import step_ratio
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.settings import Settings
 from tem_torch.training.readings import Readings
@@ -65,9 +67,9 @@ class AutoStep(NamedTuple):
             target = settings.acceptance_aim
             # One more proposal, at the target, keeps the rate off 0 and 1.
             rate = (readings.acceptance * proposals + target) / (proposals + 1)
-            # The rate is 2Φ(−c·h^(3/2)), by Roberts and Rosenthal (1998).
-            ratio = NormalDist().inv_cdf(target / 2) / NormalDist().inv_cdf(rate / 2)
-            aim = _step_as_stable_as(scheme.euler_step(self.size) * ratio ** (2 / 3), scheme)
+            pooled = torch.tensor(rate, dtype=torch.float64, device="cpu")
+            ratio = step_ratio(pooled, target, Scheme.acceptance_power).item()
+            aim = _step_as_stable_as(scheme.euler_step(self.size) * ratio, scheme)
         elif readings.stiffness:
             tolerance = min(_TOLERANCES * settings.tolerance, _LARGEST_TOLERANCE)
             aim = scheme.step_size_for(tolerance, readings.stiffness, readings.drift_size)
