@@ -11,6 +11,7 @@ import torch
 
 from tem_torch._util.generators import borrowed_generators
 from tem_torch.backends.capture.comparison import are_close, are_equal, are_one_function
+from tem_torch.backends.capture.digest import digest_of
 from tem_torch.backends.capture.graph import Recording
 from tem_torch.backends.capture.record import Refusal, copies_of, record
 from tem_torch.backends.capture.replay import is_random, replay
@@ -20,6 +21,7 @@ from tem_torch.drift import UNDEFINED
 _SHARE = 0.005
 # From this many elements, a short run's check first tries a share of the rows.
 _LARGE_BATCH, _ROWS_TRIED = 2**20, 1 / 16
+_CHANGED = "no longer gives what it gave when it was recorded"
 
 # Says whether compiled code gives these results at the first rows of a batch, and if asked, does
 # so to rounding.
@@ -48,6 +50,7 @@ class Backstop:
     """`recording` is of `function`, at a batch and then the `more` arguments.
 
     `data` are the tensors that compiled code reads, whose values the recording has as they were.
+    Where it only shares their memory, a digest is kept.
     It is `reused` if it also serves other calls, so that no one of them is owed a check at its end.
     It is `refuted` once a check has failed, which also calls `on_mismatch`.
     """
@@ -62,6 +65,17 @@ class Backstop:
     has_looked: bool = False
     refuted: bool = False
     _comparison: Callable[[], Comparison | None] = lambda: None
+    _digests: Sequence[tuple[torch.Tensor, torch.Tensor]] = ()
+
+    def __post_init__(self) -> None:
+        if self.reused and not self.budget.allows_a_check():  # This call is unlikely to have one.
+            return
+        pairs = zip(self.recording.inputs, self.data, strict=True)
+        self._digests = [
+            (each, digest_of(each))
+            for read, each in pairs
+            if read.untyped_storage() is each.untyped_storage()
+        ]
 
     def compare_by(self, method: Comparison) -> None:
         """For as long as the compiled code that it belongs to is in use."""
@@ -76,6 +90,8 @@ class Backstop:
         return reason
 
     def _mismatch(self, x: torch.Tensor) -> str | None:
+        if not all(digest_of(each).equal(digest) for each, digest in self._digests):
+            return f"{_CHANGED}, since a tensor that it reads has been changed in place"
         # Recording would be too large a share of a short run.
         if not self.budget.allows_a_check() and self._agrees_unrecorded(x):
             return None
@@ -97,7 +113,7 @@ class Backstop:
             except (*UNDEFINED, IndexError):
                 expected = []
             if len(results) != len(expected) or not are_close(results, expected):
-                return "no longer gives what it gave when it was recorded"
+                return _CHANGED
         if (agrees := self._comparison()) and not agrees(x, results, False):
             return "gives other values than its compiled code does"
         return None

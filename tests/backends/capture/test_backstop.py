@@ -2,6 +2,8 @@
 
 import math
 
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from torch.utils.dlpack import from_dlpack, to_dlpack
@@ -83,6 +85,71 @@ def test_data_that_a_schedule_changes_are_found_out(only_at_the_end):
     kernel = tt.TEM(lambda x: quadratic(x - centre), step_size=step_size, truncation=None)
     with pytest.raises(RuntimeError, match="no longer gives"):
         tt.sample(kernel, X0, thin=2000, seed=0, compile="native")
+
+
+def large_centre(inference=False):
+    with torch.inference_mode(inference):
+        return torch.arange(40_000.0).div(40_000).view(200, 200)
+
+
+def with_a_schedule_that(writes, centre, **options):
+    def step_size(step):
+        if step == 100:
+            with torch.inference_mode(centre.is_inference()):
+                writes(centre)
+        return 0.05
+
+    kernel = tt.TEM(lambda x: quadratic(x - centre), step_size=step_size, truncation=None)
+    return tt.sample(kernel, torch.zeros(2, *centre.shape), thin=200, seed=0, **options)
+
+
+WRITES = {
+    "all": lambda centre: centre.fill_(1),
+    "one": lambda centre: centre[77, 3].add_(1),
+    "a block of 512 through .data": lambda centre: centre.data[8:24, :32].mul_(2),
+    "a shuffle": lambda centre: centre.copy_(centre.roll(1, 0)),
+}
+
+
+@pytest.mark.parametrize("name", WRITES)
+@pytest.mark.parametrize("inference", [False, True])
+def test_a_change_to_a_large_tensor_is_found_out(name, inference, only_at_the_end):
+    with pytest.raises(RuntimeError, match=r"no longer gives .* changed in place"):
+        with_a_schedule_that(WRITES[name], large_centre(inference), compile="native")
+
+
+def test_writes_that_change_nothing_that_is_read_raise_no_alarm(always):
+    def writes(centre):
+        centre.mul_(1)
+        table[:, 100:] = 7
+
+    table = large_centre()
+    runs = [with_a_schedule_that(writes, table[:, :100], compile=c) for c in ("native", False)]
+    torch.testing.assert_close(runs[0].samples, runs[1].samples)
+
+
+def test_a_models_large_data_may_change_between_runs_but_not_during_one(only_at_the_end):
+    data = torch.zeros(20_000)
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        pyro.sample("data", dist.Normal(mean, 100.0).expand([len(data)]).to_event(1), obs=data)
+
+    def run(step_size):
+        options = {"kernel": tt.TEM, "step_size": step_size, "truncation": None, "thin": 1}
+        return tt.sample_posterior(model, num_samples=200, warmup_steps=50, seed=0, **options)
+
+    def drifting(step):
+        data.fill_(step // 100)
+        return 0.1
+
+    first = run(0.1)
+    data.fill_(3)
+    again = tt.sample(first.kernel, first.state, 200, warmup_steps=50)
+    assert again.report.compiler == "native"
+    assert_mean(again.samples["mean"], 2.0, resolves=0.5)
+    with pytest.raises(RuntimeError, match=r"changed during the run|no longer gives"):
+        run(drifting)
 
 
 def test_an_observed_function_is_checked_too(only_at_the_end):
