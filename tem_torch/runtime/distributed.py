@@ -174,8 +174,7 @@ class Sharded(SingleProcess):
         done = threading.Event()
 
         def beat() -> None:
-            if self.device.type == "cuda":
-                torch.cuda.set_device(self.device)
+            _make_current(self.device)
             while not done.wait(_HEARTBEAT_SECONDS):
                 with self._one_round:
                     self._evaluate(drift_fn, [()] * len(self.shards))
@@ -234,16 +233,21 @@ class _WholeDrift(DriftFn):
 def join(device: torch.device) -> None:
     """Use the user's process group, or make one from what `torchrun` has set."""
     if dist.is_available() and dist.is_initialized():
-        return
+        return _make_current(device)
     if not dist.is_available() or "WORLD_SIZE" not in os.environ:
         raise ValueError(
             "distributed=True needs a process group. Start the script with torchrun, or call "
             "torch.distributed.init_process_group first."
         )
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
+    _make_current(device)
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+
+
+def _make_current(device: torch.device) -> None:
+    """NCCL sends Python's objects through the thread's current device, which at first is GPU 0."""
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
 
 
 def first_ranks(value: int, device: torch.device) -> int:

@@ -80,15 +80,35 @@ class Graph(TorchDispatchMode):
                 old.copy_(new)
 
 
+class Stream:
+    current = "the user's"
+
+    def __init__(self, device):
+        self.device = device
+
+    @classmethod
+    @contextlib.contextmanager
+    def entered(cls, stream):
+        before, cls.current = cls.current, stream
+        try:
+            yield
+        finally:
+            cls.current = before
+
+
 @pytest.fixture
 def captured(monkeypatch, pieces):
     made = []
 
-    def capture(graph, **_options):
+    def capture(graph, stream, **_options):
+        assert stream.device == torch.device("cpu")
         made.append(graph)
         return graph
 
     monkeypatch.setattr(torch.cuda, "CUDAGraph", Graph)
+    monkeypatch.setattr(torch.cuda, "Stream", Stream)
+    monkeypatch.setattr(torch.cuda, "stream", Stream.entered)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda _device: Stream.current)
     monkeypatch.setattr(torch.cuda, "graph", capture)
     monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
     monkeypatch.setattr(stepper, "Replayed", lambda *a, on_cuda: graphs.Replayed(*a, on_cuda=True))
@@ -102,11 +122,15 @@ def test_replayed_blocks_give_the_eager_draws(Kernel, captured):
 
 
 def test_a_capture_that_fails_leaves_plain_calls(captured, monkeypatch):
-    def refuse(*_graph, **_options):
+    @contextlib.contextmanager
+    def refuse(_graph, stream, **_options):
+        Stream.current = stream  # As in torch, the error comes before the stream is put back.
+        yield
         raise RuntimeError("operation not permitted when stream is capturing")
 
     monkeypatch.setattr(torch.cuda, "graph", refuse)
     both_runs(tt.TEM(quartic, step_size=0.1, truncation=tt.Ball(9)), draws=99, thin=3)
+    assert Stream.current == "the user's"
 
 
 def test_a_graph_that_replays_other_values_is_dropped(captured):

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import tem_torch as tt
+from tem_torch.runtime.distributed import join
 from tem_torch.sampling.checkpoint import Checkpoint
 
 import distributed_worker as worker
@@ -122,3 +123,12 @@ def test_the_example_script():
     assert done.returncode == 0, done.stderr[-3000:]
     mean, _, error = done.stdout.split()[2:5]
     assert abs(float(mean) - 10.46016) < 4 * float(error) < 0.06
+
+
+def test_a_users_own_group_has_the_chains_gpu_made_current(monkeypatch):
+    current = []
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "set_device", current.append)
+    for device in "cpu", "cuda:1":
+        join(torch.device(device))
+    assert current == [torch.device("cuda:1")]

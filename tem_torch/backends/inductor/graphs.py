@@ -43,8 +43,13 @@ class Replayed:
             torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device=x.device)
             for x in varying
         ]
-        graph = torch.cuda.CUDAGraph()
-        with torch.cuda.graph(graph, capture_error_mode="thread_local"):
+        graph, device = torch.cuda.CUDAGraph(), varying[0].device
+        # Torch's own stream for captures is on whichever device was the first to make one.
+        capture = torch.cuda.graph(
+            graph, stream=torch.cuda.Stream(device), capture_error_mode="thread_local"
+        )
+        # A capture that fails does not leave its stream, so this goes back to the user's.
+        with torch.cuda.stream(torch.cuda.current_stream(device)), capture:
             self._outputs = self._call(*self._inputs, *self._fixed)
         copy_all(self._inputs, varying)
         graph.replay()
