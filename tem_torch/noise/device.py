@@ -8,11 +8,15 @@ import torch
 
 from tem_torch._util.devices import is_device_failure, moved_to
 from tem_torch._util.overlap import Lock, compiling_alone
-from tem_torch.noise import portable
+from tem_torch.jit.machine import ExecutionDenied, runs_machine_code
+from tem_torch.layout import has_values
+from tem_torch.noise import cpu, portable
 
 # Small draws are made for many steps at once. One stream holds up to the first of these numbers of
 # normals, or of steps, and all streams together up to the last.
 _NORMALS_AHEAD, _STEPS_AHEAD, _NORMALS_HELD = 2**22, 256, 2**24
+# The host draws and copies this many in less time than it launches the cipher's operations.
+_NORMALS_ON_HOST = 2**19
 # Compiling takes seconds, and so do this many plain draws. A large one counts as several.
 _DRAWS_WORTH_FUSING, _PAIRS_PER_DRAW = 1000, 2**20
 # Inductor takes equal sizes for one, and tunes for these. Its indices then have 32 bits.
@@ -71,6 +75,20 @@ _ahead: dict[Hashable, tuple[int, torch.Tensor]] = {}
 _lock = Lock()
 
 
+def _from_the_host(
+    address: tuple[int, ...], steps: int, chains: int, pairs: int, dtype: torch.dtype
+) -> torch.Tensor | None:
+    size = 2 * steps * chains * pairs
+    out = torch.empty(size + cpu.OVERHANG, dtype=dtype, device="cpu")
+    if not (has_values(out) and runs_machine_code()):
+        return None
+    try:
+        cpu.fill(out, address, steps, chains, pairs)
+    except ExecutionDenied:
+        return None
+    return out[:size].view(steps, chains, -1)
+
+
 def draw(
     address: tuple[int, ...],
     shape: tuple[int, int, int],
@@ -81,8 +99,15 @@ def draw(
     """(steps, chains, 2·pairs) normals. Those drawn `ahead` are shared, and must not be changed."""
     (steps, chains, pairs), first = shape, address[2]
     longest = min(_STEPS_AHEAD, _NORMALS_AHEAD // (2 * chains * pairs)) if ahead else 0
+    # By the size of one step, so that a run rounds the same however it is cut.
+    on_host = device.type != "cpu" and 2 * chains * pairs * max(1, longest) <= _NORMALS_ON_HOST
 
     def fresh(steps: int) -> torch.Tensor:
+        if (
+            on_host
+            and (normals := _from_the_host(address, steps, chains, pairs, dtype)) is not None
+        ):
+            return moved_to(normals, device)
         words = moved_to(torch.tensor(address, device="cpu"), device)
         return generate(words, steps, chains, pairs, dtype=dtype)
 
