@@ -1,4 +1,4 @@
-"""Launches and waits per step on the tests' pretend GPU, with a quartic energy."""
+"""Launches and waits on the tests' pretend GPU, with a quartic energy."""
 
 import sys
 from pathlib import Path
@@ -9,6 +9,7 @@ from timing import print_table
 import tem_torch as tt
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
+from pretend_driver import pretend_driver
 from pretend_gpu import pretend_gpu
 
 STEPS = 512
@@ -59,6 +60,9 @@ def paths(x0):
     return {
         "A hand-written loop": plain_loop(x0.clone()),
         "`kernel.step`, TEM": single_steps(tt.TEM(quartic, step_size=0.05)),
+        "`kernel.step`, TEM in a ball": single_steps(
+            tt.TEM(quartic, step_size=0.05, truncation=tt.Ball(9))
+        ),
         "`LangevinOptimizer.step`, one tensor": optimizer(1),
         "`LangevinOptimizer.step`, 40 tensors": optimizer(40),
         **{f"`tt.sample`, {K.__name__}": run(K(quartic, step_size=0.05)) for K in kernels},
@@ -66,6 +70,14 @@ def paths(x0):
         **{f"Warm-up, {K.__name__}": warm_up(K(quartic)) for K in (tt.TEM, tt.MALA, tt.MALT)},
         "Warm-up, tempering": warm_up(tt.ParallelTempering(tt.MALA(quartic))),
     }
+
+
+def whole_call(kernel, compile):
+    """The launches and waits of a default call that keeps 100 draws, with nothing compiled yet."""
+    with pretend_gpu() as gpu, pretend_driver(gpu):
+        x0 = torch.zeros(64, 4, device=gpu.device)
+        tt.sample(kernel, x0, 100, seed=0, compile=compile, progress=False)
+        return gpu.launches, gpu.waits.total()
 
 
 def main():
@@ -77,6 +89,13 @@ def main():
             steps = next(path)
             rows.append([name, f"{gpu.launches / steps:.0f}", f"{gpu.waits.total() / steps:.2f}"])
     print_table(["Path", "Launches per step", "Waits per step"], rows)
+    kernels = {K.__name__: K(quartic) for K in (tt.TEM, tt.MALA, tt.MALT)}
+    kernels["Tempering"] = tt.ParallelTempering(tt.MALA(quartic))
+    rows = []
+    for name, kernel in kernels.items():
+        (eager, _), (native, waits) = (whole_call(kernel, each) for each in (False, "native"))
+        rows.append([name, f"{eager:,}", f"{native:,}", f"{eager / native:.0f}", str(waits)])
+    print_table(["Whole call", "Eager launches", "Native launches", "Ratio", "Native waits"], rows)
 
 
 if __name__ == "__main__":

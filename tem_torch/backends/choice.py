@@ -1,10 +1,12 @@
 """Chooses between eager steps, native code and Inductor, from the size of the job alone."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import torch
 
+from tem_torch._util.devices import is_device_failure
 from tem_torch._util.overlap import compiling_alone
 from tem_torch.backends import costs, eager
 from tem_torch.backends.capture import Captured, Repeats, capture_drift, records_itself
@@ -28,6 +30,10 @@ _TRAINING_CALLS = 1000
 # In nanoseconds. A job this long is told why it is not compiled.
 _LONG_JOB = 4.5e9
 _TOO_SMALL = "the job is too small to repay compiling"
+_KERNELS_WOULD_SERVE = (
+    'compile="native" would run this job in CUDA kernels, with far fewer launches, and '
+    "`tem-torch check --device cuda` tries those on this machine"
+)
 
 
 class Job(NamedTuple):
@@ -116,7 +122,9 @@ class Backend:
         backend._eager_cost = job.gradients * costs.least_step_cost(x.device, x.numel())
         insists = compile != "auto" or state.backend == "compiled"
         if compile == "auto" and not (x.device.type == "cpu" or has_triton(x.device)):
-            return cls(drift_fn, f"there is no Triton for {x.device.type}")
+            backend.reason = f"there is no Triton for {x.device.type}"
+            backend._offer_kernels(lambda: capture_drift(drift_fn, x[rows]), job, math.inf)
+            return backend
         is_model = records_itself(drift_fn) is not None
         if not (insists or is_model or job.calls * backend._eager_cost >= costs.WORTH_RECORDING):
             return backend
@@ -129,9 +137,13 @@ class Backend:
         options = _options(work, len(x), job, is_model)
         if compile in _COMPILERS:
             options = [each for each in options if each.compiler == compile]
+        elif not x.is_cpu:  # No GPU has run the native kernels, so they must be asked for by name.
+            options = [each for each in options if each.compiler != "native"]
         options = [each for each in options if insists or each.price < backend._eager_cost]
         options.sort(key=lambda each: each.compiler != state.compiler)
         backend._start(options, captured, len(x))
+        if compile == "auto" and not x.is_cpu:
+            backend._offer_kernels(lambda: captured, job, options[0].price if options else math.inf)
         return backend
 
     def stepper(self, bound: BoundKernel, watch: Watch) -> Stepper:
@@ -195,6 +207,20 @@ class Backend:
             return
         if failure:  # Inductor would have taken the function, had the job been long enough.
             self._fail(failure, warns=captured.of_one_chain)
+
+    def _offer_kernels(self, capture: Callable[[], Captured], job: Job, rival: float) -> None:
+        """Tell a long job on a GPU if native code would take it, for less than its `rival`."""
+        if self._eager_cost < _LONG_JOB:
+            return
+        from tem_torch.backends.native.function import is_served_by_a_kernel
+
+        try:
+            budget = min(rival, self._eager_cost) / job.gradients
+            if is_served_by_a_kernel(capture(), budget):
+                self.reason = "; ".join(filter(None, (self.reason, _KERNELS_WOULD_SERVE)))
+        except Exception as error:  # Advice must not end a run.
+            if is_users_own(error) or is_device_failure(error):
+                raise
 
     def _fail(self, error: Exception, warns: bool = True) -> None:
         self.go_eager(f"compiling failed: {_brief(error)}")

@@ -35,10 +35,11 @@ class _Scope:
 
 
 class Module:
-    """The functions that are compiled together."""
+    """The functions that are compiled together. What is on the stack has that `alignment`."""
 
-    def __init__(self) -> None:
+    def __init__(self, alignment: int = 64) -> None:
         self.parts: dict[str, str] = {}
+        self.alignment = alignment
 
     def __str__(self) -> str:
         return "\n".join(self.parts.values())
@@ -146,8 +147,14 @@ class Function:
     def local(self, size: int, depth: int) -> Pointer:
         """Bytes on the stack."""
         name = f"%v{next(self._numbers)}"
-        self._scopes[0].lines.insert(1, f"{name} = alloca i8, i64 {size}, align 64")
+        line = f"{name} = alloca i8, i64 {size}, align {self.module.alignment}"
+        self._scopes[0].lines.insert(1, line)
         return Pointer(name, depth)
+
+    def advanced(self, pointer: Pointer, index: Value, dtype: torch.dtype) -> Pointer:
+        """So many elements on."""
+        address = self._address(pointer, index, dtype)
+        return Pointer(address.name, address.depth)
 
     def _address(self, pointer: Pointer, index: Value | int, dtype: torch.dtype) -> Value:
         index = index if isinstance(index, Value) else self.constant(index)
@@ -164,6 +171,8 @@ class Function:
         changing: bool = False,
     ) -> Value:
         """`lanes` elements from `index` on; or one for each lane of `index`."""
+        if isinstance(index, Value) and index.lanes == 1:
+            index, lanes = index.first_lane(), 1
         address, stored = self._address(pointer, index, dtype), _in_memory(dtype)
         lanes = address.lanes or lanes
         kind = type_name(stored, lanes)
@@ -181,6 +190,8 @@ class Function:
         return self.compute(text, stored, lanes, address).to(dtype)
 
     def store(self, pointer: Pointer, index: Value | int, value: Value) -> None:
+        if isinstance(index, Value) and index.lanes == 1:
+            index = index.first_lane()
         address, value = (
             self._address(pointer, index, value.dtype),
             value.to(_in_memory(value.dtype)),
@@ -313,7 +324,7 @@ def lane_by_lane(name: str, *operands: Value) -> Value:
     helper, kind = f"{name}.{lanes}", wide[0].type
     if helper not in code.module.parts:
         inner = Function(code.module, helper, [kind] * len(wide))
-        inner.declare(f"declare double @{name}({', '.join(['double'] * len(wide))})")
+        code.module.parts[name] = f"declare double @{name}({', '.join(['double'] * len(wide))})"
 
         def one_lane(lane: Value, results: Value) -> Carried:
             taken = [f"extractelement {kind} {each}, {lane}" for each in inner.arguments]

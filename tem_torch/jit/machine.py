@@ -11,7 +11,7 @@ from typing import NamedTuple
 from tem_torch.jit.builder import Module
 
 # LLVM's global context serves one thread at a time.
-_compiling = threading.Lock()
+compiling = threading.Lock()
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -33,7 +33,17 @@ class Processor(NamedTuple):
 
 def processor() -> Processor:
     """The one that code is written for."""
-    return _host()
+    return _without_scalable_vectors(_host())
+
+
+@functools.cache
+def _without_scalable_vectors(host: Processor) -> Processor:
+    """No code here uses ARM's. A virtual machine may list SVE2, and yet trap its instructions."""
+    features = host.features.split(",")
+    if "+neon" not in features:
+        return host
+    others = [each for each in features if not each[1:].startswith(("sve", "sme"))]
+    return host._replace(features=",".join([*others, "-sve", "-sme"]))
 
 
 @functools.cache
@@ -44,6 +54,8 @@ def _host() -> Processor:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:  # Some systems do not tell, and then the name implies them.
         features = ""
+    if not features and binding.get_process_triple().startswith(("aarch64", "arm64")):
+        features = "+neon"
     return Processor(binding.get_host_cpu_name(), features)
 
 
@@ -80,7 +92,7 @@ class MachineCode:
         target = processor()
         bits = 8 * target.vector_bytes
         attributes = f'nounwind "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
-        with _compiling:
+        with compiling:
             binding.initialize_native_target()
             binding.initialize_native_asmprinter()
             machine = binding.Target.from_triple(
@@ -106,7 +118,7 @@ class MachineCode:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_compiling.acquire,
-        after_in_parent=_compiling.release,
-        after_in_child=_compiling.release,
+        before=compiling.acquire,
+        after_in_parent=compiling.release,
+        after_in_child=compiling.release,
     )

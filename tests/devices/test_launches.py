@@ -7,21 +7,23 @@ import tem_torch as tt
 from tem_torch.backends import choice, costs
 from tem_torch.backends.capture import Repeats
 from tem_torch.backends.capture.graph import Graph
-from tem_torch.noise import Noise, device
+from tem_torch.noise import Noise, Stream, device
 
 from helpers import assert_identical, quartic
+from pretend_gpu import CPU
 
 pytestmark = pytest.mark.pretend_gpu
 STEPS = 100
 
 
-def test_a_single_step(gpu):
-    kernel = tt.TEM(quartic, step_size=0.05)
+@pytest.mark.parametrize(("region", "most"), [("auto", 60), (tt.Ball(9), 80)])
+def test_a_single_step(gpu, region, most):
+    kernel = tt.TEM(quartic, step_size=0.05, truncation=region)
     state, _ = kernel.step(kernel.init(torch.zeros(64, 4, device=gpu.device), seed=0))
     gpu.reset()
     for _ in range(3 * STEPS):
         state, _ = kernel.step(state)
-    assert gpu.launches <= 60 * 3 * STEPS
+    assert gpu.launches <= most * 3 * STEPS
     assert gpu.waits.total() == 3 * STEPS
 
 
@@ -56,11 +58,20 @@ def test_a_run_waits_once_in_256_steps(gpu, Kernel):
 
 def test_noise_that_is_drawn_ahead_is_the_stream_in_bounded_memory(gpu, monkeypatch):
     monkeypatch.setattr(device, "_NORMALS_HELD", 5000)
+    monkeypatch.setattr(device, "_NORMALS_ON_HOST", 0)
     for seed, step in [(0, 0), (0, 1), (1, 1), (0, 255), (0, 256), (0, 7), (2, 0), (3, 2**33)]:
         noise = Noise(seed, 3, 3, torch.float32, gpu.device)
         whole = device.generate(torch.tensor(noise.address(step)), 2, 3, 2, dtype=torch.float32)
         assert_identical(noise.draw(step, 2).cpu(), whole[..., :3])
         assert sum(held.numel() for _, held in device._ahead.values()) <= 5000
+
+
+@pytest.mark.parametrize("stream", [Stream.STEPS, Stream.PROBE])
+def test_a_small_draw_is_the_hosts_in_one_launch(gpu, stream):
+    on_gpu, on_cpu = (Noise(4, 64, 5, torch.float32, e, stream) for e in (gpu.device, CPU))
+    normals = on_gpu.draw(7, 2)
+    assert (gpu.launches, gpu.waits.total()) == (1, 0)
+    assert_identical(normals.cpu(), on_cpu.draw(7, 2))
 
 
 def test_a_small_state_on_a_gpu_is_priced_by_its_launches():

@@ -8,8 +8,11 @@ import torch
 from tem_torch.backends.capture import Captured
 from tem_torch.backends.capture.record import record
 from tem_torch.backends.native import function, loops, program, reductions
+from tem_torch.backends.native.cuda.target import Gpu
 from tem_torch.backends.native.function import NativeFunction
 from tem_torch.backends.native.schedule import Schedule
+
+from pretend_driver import pretend_driver
 
 # Whether the chains get the lanes, and whether threads work in teams.
 SCHEDULES = {
@@ -18,11 +21,19 @@ SCHEDULES = {
     "coordinates": (False, False),
     "coordinates in teams": (False, True),
 }
+# The schedule of a CUDA kernel, which the host then runs.
+KERNEL = "CUDA kernel"
 
 
 @contextlib.contextmanager
 def scheduled(name, threads=3):
     """Whatever the sizes. A team then divides every loop that it can."""
+    if name == KERNEL:
+        with pretend_driver() as driver:
+            schedule = Schedule(Gpu.of(driver.device), 1)
+            with mock.patch.object(function, "best_schedule", return_value=schedule):
+                yield driver
+        return
     across_chains, shared = SCHEDULES[name]
 
     def chosen(work, _chains):

@@ -14,6 +14,8 @@ from typing import NamedTuple
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
+from tem_torch.backends.capture import libraries, record
+
 CPU = torch.device("cpu")
 NAME = "pretend"
 ALLOCATIONS = ("empty", "new_empty", "_unsafe_view", "lift_fresh", "_local_scalar_dense")
@@ -63,6 +65,12 @@ class GpuTensor(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
         return _execute(operation, args, kwargs or {})
+
+    def untyped_storage(self):
+        return self.host.untyped_storage()
+
+    def data_ptr(self):
+        return self.host.data_ptr()
 
     def tolist(self):
         return self.cpu().tolist()
@@ -198,6 +206,9 @@ class _Factories(TorchDispatchMode):
 def _register():
     torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
     getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16]
+    # The compiler must take this module for a part of torch, as a real device is.
+    record._PLAIN_TYPES.add(GpuTensor)
+    libraries._NUMERICAL.update([__name__, "pretend_driver"])
     torch._C._set_only_lift_cpu_tensors(True)
     # Autograd would start a thread for the device.
     torch.autograd.set_multithreading_enabled(False)

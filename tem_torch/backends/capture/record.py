@@ -50,6 +50,7 @@ _SUBSCRIPTS = {torch.Tensor.__getitem__, torch.Tensor.__setitem__}
 # A run has its own ways with values that are not finite.
 _ONLY_WARN = {("pyro.util", "warn_if_nan"), ("pyro.util", "warn_if_inf")}
 _DISTRIBUTIONS = ("torch.distributions.", "pyro.distributions.")
+_PLAIN_TYPES = {torch.Tensor, torch.nn.Parameter}
 _INDEXING = {"index", "index_put", "_index_put_impl"}
 
 
@@ -137,9 +138,7 @@ class Recorder(Tape, DispatchMode):
     def _dispatch(self, operation: Any, types: Any, args: Any, kwargs: Any) -> Any:
         traits = traits_of(operation)
         tensors = list(tensors_among([*args, *kwargs.values()]))
-        if set(types) - {torch.Tensor, torch.nn.Parameter} or any(
-            each.layout != torch.strided for each in tensors
-        ):
+        if set(types) - _PLAIN_TYPES or any(each.layout != torch.strided for each in tensors):
             raise self.refuse(operation, "takes a sparse tensor, or a subclass of Tensor")
         varying = any([*map(self.varies, tensors)]) or traits.is_random
         if traits.is_random and kwargs.get("generator") is not None:

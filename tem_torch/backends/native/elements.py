@@ -17,6 +17,7 @@ from tem_torch.backends.native.indices import (
     flattened,
     symbol,
 )
+from tem_torch.backends.native.interleaving import Interleaved
 from tem_torch.backends.native.lanes import CHAIN
 from tem_torch.backends.native.nodes import Node
 from tem_torch.backends.native.plan import LARGEST_UNROLLED, Plan
@@ -56,7 +57,7 @@ class Elements:
 
     @property
     def chains(self) -> Value:
-        if not self.lanes:
+        if self.schedule.tile == 1:
             return self.first
         chains = self.first + self.code.lane_numbers(range(self.lanes), torch.int64)
         return intrinsic("smin", chains, self.table.value(ROWS) - 1)
@@ -87,12 +88,20 @@ class Elements:
         assert isinstance(node, nodes.Load)
         if node in self.packed:
             return self.packed[node]
+        if self.schedule.target.is_gpu and (copy := Interleaved.of(node, self.plan)):
+            element, chain = map(self.value_of, copy.place(index))
+            place = self.interleaved(element, chain)
+            return self.code.load(self.table.address(copy), place, node.dtype)
         pointer = self.table.address(node.slot)
         if node.operands:
-            offset = self.at(node.operands[0], ()) * node.dtype.itemsize
-            pointer = self.code.pointer(self.table.value(node.slot) + offset)
-        place = self.place(flattened(index, node.strides))
-        return access.load(self.code, pointer, place, node.dtype)
+            pointer = self.code.advanced(pointer, self.at(node.operands[0], ()), node.dtype)
+        return access.load(
+            self.code, pointer, self.place(flattened(index, node.strides)), node.dtype
+        )
+
+    def interleaved(self, element: Value, chain: Value) -> Value:
+        """The place of a chain's element, where the chains' axis is the innermost."""
+        return element * self.table.value(ROWS) + chain
 
     def placed(self, node: nodes.View | nodes.Put, index: Sequence[Index]) -> Sequence[Index]:
         """Whatever is looked up, it lies within the array. The rules report a bad index."""

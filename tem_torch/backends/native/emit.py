@@ -8,17 +8,16 @@ from tem_torch.backends.native import nodes, recurrences, reductions
 from tem_torch.backends.native.arrays import source_of
 from tem_torch.backends.native.elements import Elements
 from tem_torch.backends.native.indices import Index
+from tem_torch.backends.native.interleaving import Written
 from tem_torch.backends.native.loops import Loops, axes_apart, sweep
 from tem_torch.backends.native.nodes import Node
 from tem_torch.backends.native.normals import draw_normals
 from tem_torch.backends.native.plan import LARGEST_UNROLLED, Region
 from tem_torch.backends.native.storage import Buffer, Registers, Storage
 from tem_torch.backends.native.table import FAULT, ROWS
-from tem_torch.jit.builder import Carried, Pointer
+from tem_torch.jit.builder import Carried
 from tem_torch.jit.values import Value, intrinsic, select
 
-# The table's entry for where a callee's scratch begins.
-OWN_SCRATCH = "own scratch"
 # In lines. A longer function goes on in another, or compiling would not take linear time.
 _LONGEST_FUNCTION = 2000
 
@@ -61,7 +60,8 @@ class Emitter(Elements):
             self._since_cut.append(node)
             # The items of a `Several` follow it, and take over its results.
             whole = not isinstance(node, nodes.Several | nodes.Item)
-            if whole and self.code.depth == 0 and self.code.length > _LONGEST_FUNCTION:
+            is_long = self.code.depth == 0 and self.code.length > _LONGEST_FUNCTION
+            if whole and is_long and not self.schedule.target.is_gpu:  # A kernel is one function.
                 self._cut()
 
     def _cut(self) -> None:
@@ -165,10 +165,9 @@ class Emitter(Elements):
 
     def _fault(self, node: nodes.Fault, out: Storage) -> None:
         reductions.reduce(self, node, out)
-        flag = self.table.place(FAULT)
         self.code.when(
             out.get(0).any(),
-            lambda: self.code.store(self.table.pointer, flag, self.code.constant(1)),
+            lambda: self.code.store(self.table.address(FAULT), 0, self.code.constant(1)),
         )
 
     def _in_memory(self, node: Node) -> Buffer:
@@ -188,6 +187,8 @@ class Emitter(Elements):
         )
         self.team.all_read()
         offset, stride = (self.at(each, ()) for each in node.operands[1:])
+        if self.schedule.target.is_gpu:
+            return self._write_interleaved(node, source, offset)
         start = (self.first * stride + offset) * source.dtype.itemsize
         target = Buffer(code, code.pointer(self.table.value(node.slot) + start), source.dtype, 0)
         if not self.lanes:
@@ -204,29 +205,34 @@ class Emitter(Elements):
 
         sweep(Loops(self, [size], None), target, one, repeats=self.lanes)
 
+    def _write_interleaved(self, node: nodes.Write, source: Buffer, offset: Value) -> None:
+        target = Buffer(self.code, self.table.address(Written(node.slot)), source.dtype, 0)
+
+        def one(index: Sequence[Index], _fresh: Value | None) -> None:
+            place = self.interleaved(offset + self.value_of(index[0]), self.first)
+            target.set(place, source.get(self.place(index[0]), changing=True))
+
+        sweep(Loops(self, [self.plan.size(node.operands[0])], None), target, one)
+
     def _outs(self, node: nodes.Several) -> list[Buffer]:
         return [self.scratch.buffer(math.prod(shape[1:]), dtype) for shape, dtype in node.kinds]
 
     def _call(self, node: nodes.Call, _region: Region) -> list[Storage]:
-        code, table, outs = self.code, self.table, self._outs(node)
+        code, outs = self.code, self._outs(node)
         buffers = [*map(self._in_memory, node.operands), *outs]
-        own = code.pointer(code.address_of(self.scratch.base) + table.value(OWN_SCRATCH))
-        function, fixed = table.address((node.slot, "code")), table.address((node.slot, "table"))
-
-        def call(pointers: Sequence[Pointer]) -> None:
-            code.call(function.name, self.first, fixed, own, self.team.record or own, *pointers)
+        call = self.table.caller(node.slot, self.first, self.scratch.base, self.team.record)
 
         def call_for(point: Value) -> None:
             shapes = [node.operands[0].shape, *(shape for shape, _ in node.kinds)]
             pointers = []
             for shape, each in zip(shapes, buffers, strict=True):
-                stride = math.prod(shape[2:]) * self.schedule.tile * each.dtype.itemsize
-                pointers.append(code.pointer(code.address_of(each.pointer) + point * stride))
-            call(pointers)
+                stride = math.prod(shape[2:]) * self.schedule.tile
+                pointers.append(code.advanced(each.pointer, point * stride, each.dtype))
+            call(*pointers)
 
         self.team.meet()
         if node.operands[0].ndim == 2:
-            call([each.pointer for each in buffers])
+            call(*(each.pointer for each in buffers))
         else:
             code.loop(code.constant(node.operands[0].shape[1]), call_for)
         return [each.finished() for each in outs]
@@ -236,7 +242,7 @@ class Emitter(Elements):
         pointers = [each.pointer for each in (*map(self._in_memory, node.operands), *outs)]
 
         def call() -> None:
-            flag = self.table.entry(FAULT)
+            flag = self.table.address(FAULT)
             code.call(self.table.address(node.slot).name, self._rows, flag, *pointers)
 
         self.team.leader_does(call)

@@ -28,7 +28,7 @@ class _Local(Derived):
 
     def value(self, values: Mapping[Any, Any]) -> torch.Tensor:
         index = values[self.slot].as_strided([self.count], [self.stride]).long()
-        starts = self.block * torch.arange(self.chains, device="cpu")[:, None]
+        starts = self.block * torch.arange(self.chains, device=index.device)[:, None]
         local: torch.Tensor = index.reshape(-1, self.chains, self.inner) - starts
         inside = local.min() >= 0 and local.max() < self.block
         if not inside or (self.common and (local != local[:, :1]).any()):

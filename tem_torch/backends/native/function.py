@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +15,13 @@ from tem_torch.backends.capture.comparison import are_close
 from tem_torch.backends.capture.graph import NotCompilable, Recording, Strided
 from tem_torch.backends.costs import Work
 from tem_torch.backends.native.arrays import Array, source_of, where
+from tem_torch.backends.native.cuda.grid import BoundGrid
 from tem_torch.backends.native.lanes import MixesChains
 from tem_torch.backends.native.lower import Lowering, input_values
 from tem_torch.backends.native.memory import load
 from tem_torch.backends.native.nodes import Fault
 from tem_torch.backends.native.plan import Plan
-from tem_torch.backends.native.price import best_schedule
+from tem_torch.backends.native.price import best_schedule, price_on_gpu
 from tem_torch.backends.native.program import (
     BoundFunction,
     BoundProgram,
@@ -55,8 +56,8 @@ class Kind:
         """For the example batch."""
         return cls((EXAMPLE_CHAINS, *batch.shape[1:]), batch.dtype)
 
-    def empty(self, *leading: int) -> torch.Tensor:
-        return torch.empty((*leading, *self.shape[1:]), dtype=self.dtype, device="cpu")
+    def empty(self, *leading: int, device: torch.device) -> torch.Tensor:
+        return torch.empty((*leading, *self.shape[1:]), dtype=self.dtype, device=device)
 
     def of_all(self, chains: int) -> "Kind":
         """With so many chains' values as those of one."""
@@ -82,11 +83,14 @@ class NativeFunction(BoundFunction):
         whole: bool = False,
     ) -> None:
         x, recording = captured.x, captured.recording
-        if x.device.type != "cpu" or any(each.device.type != "cpu" for each in recording.inputs):
-            raise NotCompilable("native code runs on the CPU only")
+        if any(not each.is_cpu and each.device != x.device for each in recording.inputs):
+            raise NotCompilable("the function uses a tensor on another device than the chains'")
         self.captured, self.kinds = captured, tuple(map(Kind.of, captured.results))
         self.whole, work = whole, Work.of(captured).as_one_chain() if whole else Work.of(captured)
         self.schedule = schedule or best_schedule(work, 1 if whole else chains or len(x))
+        recording = recording._replace(
+            inputs=list(map(self.schedule.target.resident, recording.inputs))
+        )
         key, values = (recording.graph, work.recorded, self.schedule), input_values(recording)
         is_new = key not in _functions
         make = functools.partial(_compile, recording, work.recorded, self.schedule)
@@ -98,7 +102,7 @@ class NativeFunction(BoundFunction):
         given, *kinds = (e.of_all(len(x)) if whole else e for e in (Kind.of(x), *self.kinds))
         form = given, captured.time is not None, tuple(kinds), self.schedule
         evaluator = _evaluators.get(form, lambda: _evaluator(*form))
-        self._program = BoundProgram(evaluator, {"function": self}, work.rows)
+        self._program = bind(evaluator, {"function": self}, work.rows)
         if not (captured.checked or self._passes(thoroughly=is_new)):
             _functions.discard(key)
             raise NotCompilable("its native code gives other values than the function does")
@@ -115,7 +119,7 @@ class NativeFunction(BoundFunction):
         """
         assert (x.shape, x.dtype) == (self.captured.x.shape, self.captured.x.dtype)
         x = x if self.whole else x[:rows]
-        results = [kind.empty(len(x)) for kind in self.kinds]
+        results = [kind.empty(len(x), device=x.device) for kind in self.kinds]
         given: dict[Any, Any] = {
             "x": x.detach().contiguous(),
             "time": self.captured.time if time is None else time,
@@ -147,6 +151,22 @@ class NativeFunction(BoundFunction):
         agrees = agrees or _agree(found, expected, self(nearby(x, 1.0)))
         self.take_fault()
         return agrees
+
+
+def bind(
+    compiled: Compiled, callees: Mapping[str, BoundFunction], rows: int
+) -> BoundProgram | BoundGrid:
+    return (BoundGrid if compiled.schedule.target.is_gpu else BoundProgram)(compiled, callees, rows)
+
+
+def is_served_by_a_kernel(captured: Captured, budget: float) -> bool:
+    """For at most that price a step. It raises `NotCompilable` if none could take it at all."""
+    work = Work.of(captured)
+    schedule = best_schedule(work, work.rows)
+    if price_on_gpu(work, schedule) > budget:
+        return False
+    _compile(captured.recording, work.recorded, schedule)
+    return True
 
 
 def _all_close(new: torch.Tensor, old: torch.Tensor) -> bool:

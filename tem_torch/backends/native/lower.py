@@ -132,6 +132,8 @@ class Lowering:
         if values is None:
             if not may_call_torch:
                 raise NotCompilable("has no native form")
+            if self.schedule.target.is_gpu:
+                raise NotCompilable("has no native form, and a CUDA kernel cannot call torch")
             values = call_torch(instruction, memory.read, self.chains, self.schedule.tile)
         for result, value in zip(
             results, values if isinstance(values, list | tuple) else [values], strict=False

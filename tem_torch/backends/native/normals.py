@@ -21,7 +21,8 @@ def draw_normals(elements: Elements, node: nodes.Normals, out: Storage) -> None:
     elements.team.all_read()
     *address, step = (elements.at(each, ()) for each in node.operands)
     keys, pairs = step_keys(address, step, node.dtype == torch.float64), node.shape[1] // 2
-    most = max(1, VECTORS_AT_ONCE * elements.schedule.target.lanes(node.dtype) // tile)
+    target = elements.schedule.target  # A GPU hides the cipher's waits behind other threads.
+    most = 1 if target.is_gpu else max(1, VECTORS_AT_ONCE * target.lanes(node.dtype) // tile)
     rounds = -(-pairs // most)
     group, lanes = most if rounds > VECTORS_AT_ONCE else -(-pairs // rounds), range(tile)
     chain = (elements.chains + address[4]).to(torch.int32).spread(tile).shuffled([*lanes] * group)

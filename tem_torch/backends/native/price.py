@@ -4,7 +4,9 @@ import functools
 import math
 
 from tem_torch.backends.costs import Price, Size, Work, least_step_cost
+from tem_torch.backends.native.cuda.target import INSTRUCTION, Gpu
 from tem_torch.backends.native.lower import needs_torch
+from tem_torch.backends.native.plan import NORMAL_COST
 from tem_torch.backends.native.schedule import Schedule
 
 # For a vector, full or not: an operation's element, and a multiply-add.
@@ -41,8 +43,18 @@ def price_of_whole(work: Work) -> Price:
     return own._replace(step=own.step + _TORCH_CALL + step)
 
 
+def price_on_gpu(work: Work, schedule: Schedule) -> float:
+    """Of a step. One thread takes all of a chain's instructions in turn."""
+    assert isinstance(schedule.target, Gpu)
+    instructions = sum(each.elements + each.products for each in work.sizes)
+    instructions += (_STEP_OPERATIONS + NORMAL_COST) * work.size
+    return INSTRUCTION * instructions * math.ceil(work.rows / schedule.target.wave(work.dtype))
+
+
 def best_schedule(work: Work, chains: int) -> Schedule:
     """`chains` are those of all ranks, so that each rank takes its sums in the same order."""
+    if work.device.type != "cpu":
+        return Schedule(Gpu.of(work.device), 1)
     schedule = Schedule.of(work.rows, work.size, work.dtype, _cheapest(work, chains)[1])
     tiles, threads = schedule.tiles(work.rows), schedule.target.threads
     idle = tiles % threads and tiles < 4 * threads

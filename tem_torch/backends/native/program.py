@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.native import team
 from tem_torch.backends.native.arrays import Array, constant
-from tem_torch.backends.native.emit import OWN_SCRATCH, Emitter
+from tem_torch.backends.native.emit import Emitter
 from tem_torch.backends.native.nodes import Scalar, Write
 from tem_torch.backends.native.plan import Plan
 from tem_torch.backends.native.schedule import Schedule
 from tem_torch.backends.native.storage import Buffer, Registers
-from tem_torch.backends.native.table import FAULT, ROWS, Derived, Table
+from tem_torch.backends.native.table import FAULT, OWN_SCRATCH, ROWS, Derived
 from tem_torch.backends.native.team import Team
 from tem_torch.backends.native.torch_calls import Callback
 from tem_torch.jit.builder import Carried, Function, Module, Pointer
@@ -29,7 +28,9 @@ _WORTH_A_THREAD = 400_000
 _WORTH_A_MEMBER = 20_000
 # Teams that each need this much working memory would not fit in the cache together.
 _CACHED_SCRATCH = 2**23
-_LARGEST_SCRATCH = 2**31
+# Python cannot act on Ctrl-C during a call, so one takes at most about this many instructions:
+# a tenth of a second or so.
+_WORK_PER_CALL = 2**29
 _NEXT_TILE, _NEXT_THREAD, _SCRATCH, _STRIDE = "next tile", "next thread", "scratch", "stride"
 _TEAM_SIZE, _COUNTERS, _YIELDER = "team size", "counters", "yielder"
 
@@ -37,8 +38,9 @@ _TEAM_SIZE, _COUNTERS, _YIELDER = "team size", "counters", "yielder"
 class Compiled(NamedTuple):
     """`slots` are the entries of its table, in order. A tile takes about `work` instructions."""
 
-    code: MachineCode
+    code: MachineCode | Module
     slots: tuple[Hashable, ...]
+    addresses: frozenset[Hashable]
     constants: dict[Any, torch.Tensor]
     schedule: Schedule
     scratch: int
@@ -69,12 +71,15 @@ class Compiled(NamedTuple):
 
 
 def _compiled(emitter: Emitter, constants: dict[Any, torch.Tensor]) -> Compiled:
-    size, schedule = emitter.scratch.size, emitter.schedule
-    if size > _LARGEST_SCRATCH:
-        raise NotCompilable(f"it would need {size / 2**30:.1f} GiB of working memory")
+    size, schedule, table = emitter.scratch.size, emitter.schedule, emitter.table
+    target, work = schedule.target, emitter.plan.work // schedule.width
+    target.require_room(size, work)
     emitter.code.finish()
-    code, slots = schedule.target.build(emitter.code.module), tuple(emitter.table.slots)
-    return Compiled(code, slots, constants, schedule, size, emitter.plan.work // schedule.width)
+    code = target.build(emitter.code.module)
+    constants = {slot: target.resident(each) for slot, each in constants.items()}
+    return Compiled(
+        code, tuple(table.slots), frozenset(table.addresses), constants, schedule, size, work
+    )
 
 
 def compile_function(
@@ -85,15 +90,16 @@ def compile_function(
     schedule: Schedule,
 ) -> Compiled:
     """`main(first chain, table, scratch, team, *arguments, *results)`, which a `Call` calls."""
-    code = Function(Module(), "main", ["i64", *["ptr"] * (3 + len(arguments) + len(results))])
+    target = schedule.target
+    code = Function(target.module(), "main", ["i64", *["ptr"] * (3 + len([*arguments, *results]))])
     first, *pointers = code.arguments
     table, scratch, record, *places = (Pointer(name, 0) for name in pointers)
     emitter = Emitter(
         plan,
         schedule,
-        Table(code, table),
+        target.table(code, table),
         Value(code, first, torch.int64, 0, 0),
-        schedule.target.scratch(code, scratch, schedule.lanes),
+        target.scratch(code, scratch, schedule.lanes),
         Team(code, record if schedule.shared else None),
     )
     buffers = [
@@ -105,7 +111,6 @@ def compile_function(
         if not argument.ndim:  # Every lane then holds the same number.
             number = code.load(given.pointer, 0, given.dtype)
             emitter.stored[argument.node] = Registers(code, [number], schedule.lanes)
-    emitter.table.place(FAULT)
     emitter.emit_into([each.node for each in results], buffers[len(arguments) :])
     return _compiled(emitter, constants)
 
@@ -113,12 +118,15 @@ def compile_function(
 def compile_program(
     writes: Sequence[Array], chains: int, constants: dict[Any, torch.Tensor], schedule: Schedule
 ) -> Compiled:
-    """`main(table)`. The threads that call it form teams, which take tiles until none is left."""
-    plan, code = (
-        Plan([each.node for each in writes], chains, schedule.tile),
-        Function(Module(), "main", ["ptr"]),
-    )
-    table, emitters = Table(code, Pointer(code.arguments[0], 0)), []
+    """`main(table)`. The threads that call it form teams, which take tiles until none is left.
+
+    A GPU deals the chains out itself, and so gets a function of one.
+    """
+    plan = Plan([each.node for each in writes], chains, schedule.tile)
+    if schedule.target.is_gpu:
+        return compile_function(plan, (), (), constants, schedule)
+    code = Function(schedule.target.module(), "main", ["ptr"])
+    table, emitters = schedule.target.table(code, Pointer(code.arguments[0], 0)), []
     number = code.claim(table.entry(_NEXT_THREAD))
     if schedule.shared:
         number = number.binary("floordiv", table.value(_TEAM_SIZE))
@@ -165,8 +173,10 @@ class BoundFunction:
 
     def __init__(self, compiled: Compiled, values: Mapping[Any, Any], rows: int) -> None:
         self.compiled, self._values, self._derived = compiled, values, dict[Any, Any]()
-        self.table = compiled.table({**values, ROWS: rows, FAULT: 0}, self._derived)
-        self.address, self._fault = compiled.code.address("main"), compiled.slots.index(FAULT)
+        self._fault: torch.Tensor | None = None
+        if FAULT in compiled.slots:
+            self._fault = torch.zeros(1, dtype=torch.int64, device=compiled.schedule.target.device)
+        self.table = compiled.table({**values, ROWS: rows, FAULT: self._fault}, self._derived)
         self._scratch: torch.Tensor | None = None
         self.callbacks = [each for each in self._derived.values() if isinstance(each, Callback)]
 
@@ -178,8 +188,15 @@ class BoundFunction:
 
     def take_fault(self) -> bool:
         """Whether eager code would have raised since this was last asked."""
-        found, self.table[self._fault] = self.table[self._fault], 0
-        return bool(found)
+        if self._fault is None or not self._fault.item():
+            return False
+        self._fault.zero_()
+        return True
+
+
+def _machine_code(compiled: Compiled) -> MachineCode:
+    assert isinstance(compiled.code, MachineCode)
+    return compiled.code
 
 
 class BoundProgram:
@@ -188,7 +205,7 @@ class BoundProgram:
     def __init__(self, compiled: Compiled, callees: Mapping[str, BoundFunction], rows: int) -> None:
         self.compiled, self.callees, schedule = compiled, callees, compiled.schedule
         self.tiles, self._derived = schedule.tiles(rows), dict[Any, Any]()
-        self._entry: Callable[[int], None] = compiled.code.entry("main")
+        self._entry: Callable[[int], None] = _machine_code(compiled).entry("main")
         stride = compiled.scratch + max(each.compiled.scratch for each in callees.values())
         threads, self._team_size = schedule.target.threads, 1
         if schedule.shared:
@@ -203,9 +220,13 @@ class BoundProgram:
         self._fixed |= {_STRIDE: stride, OWN_SCRATCH: compiled.scratch, ROWS: rows}
         for slot, callee in callees.items():
             self._fixed |= {
-                (slot, "code"): callee.address,
+                (slot, "code"): _machine_code(callee.compiled).address("main"),
                 (slot, "table"): callee.table.ctypes.data,
             }
+
+    def steps_at_once(self, work: int) -> int:
+        """If each takes a tile about so many instructions."""
+        return _WORK_PER_CALL // (work * self.tiles)
 
     def run(self, values: dict[Any, Any], work: int) -> None:
         """`work` is about how many instructions each tile will take."""

@@ -1,5 +1,6 @@
 """Takes steps in native code, and evaluates the drift in it for whatever else a run needs."""
 
+import copy
 from typing import Any
 
 import torch
@@ -9,11 +10,14 @@ from tem_torch._util.cache import Cache
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture import capture_drift
 from tem_torch.backends.capture.graph import NotCompilable
-from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind, NativeFunction
+from tem_torch.backends.native.cuda.agreement import require_agreement, steps_to_compare
+from tem_torch.backends.native.cuda.grid import BoundGrid
+from tem_torch.backends.native.cuda.kernel import Kernel
+from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind, NativeFunction, bind
 from tem_torch.backends.native.program import BoundFunction, BoundProgram, Compiled
 from tem_torch.backends.native.schedule import Schedule
 from tem_torch.backends.native.step import StepForm, compile_step
-from tem_torch.backends.stepper import Kept, Watch, power_of_two, steps_of_noise
+from tem_torch.backends.stepper import Kept, Watch, power_of_two, steps_of_noise, with_drift
 from tem_torch.drift import DriftFn, Force
 from tem_torch.layout import Layout
 from tem_torch.scheme.bound import BoundKernel
@@ -21,9 +25,6 @@ from tem_torch.scheme.carry import Carry
 from tem_torch.scheme.observer import Observer
 from tem_torch.truncation.regions import RowwiseRegion
 
-# Python cannot act on Ctrl-C during a call, so one takes at most about this many instructions:
-# a tenth of a second or so.
-_WORK_PER_CALL = 2**29
 # A schedule is worked out in Python, for a call's steps at once.
 _LONGEST_CALL, _LONGEST_SCHEDULED_CALL = 2**16, 2**10
 _SCHEDULED_ELEMENTS = 2**18
@@ -71,7 +72,8 @@ class NativeStepper:
         self._observe = _native_observer(watch.observer, self._force.schedule)
         context, schedule = bound.context, bound.schedule
         fixed = context.fixed
-        self._values: dict[Any, Any] = _numbered("fixed", tensors_in(fixed))
+        resident = map(self._force.schedule.target.resident, tensors_in(fixed))
+        self._values: dict[Any, Any] = _numbered("fixed", resident)
         rowwise = context.projection[0] if isinstance(bound.region, RowwiseRegion) else None
 
         def fixed_kind(each: torch.Tensor) -> Kind:
@@ -97,14 +99,13 @@ class NativeStepper:
         self._program = self._bound_program()
         self._pools = [BufferPool() for _ in tensors_in(self._start)]
         gradients = bound.scheme.gradients_per_step(bound.constants)
-        self._work = int(gradients * (self._program.compiled.work + self._force.compiled.work)) + 1
+        own = self._program.compiled.work / bound.scheme.points_per_chain(bound.constants)
+        self._work = int(gradients * (own + self._force.compiled.work)) + 1
         self._work += self._observe.compiled.work if self._observe else 0
         longest = _LONGEST_CALL
         if not schedule.constant:
             longest = min(_LONGEST_SCHEDULED_CALL, _SCHEDULED_ELEMENTS // len(bound.start))
-        self.chunk = power_of_two(
-            min(longest, _WORK_PER_CALL // (self._work * self._program.tiles))
-        )
+        self.chunk = power_of_two(min(longest, self._program.steps_at_once(self._work)))
         if not self._form.draws_noise:
             self.chunk = min(self.chunk, steps_of_noise(bound))
 
@@ -112,11 +113,28 @@ class NativeStepper:
         return self._start
 
     def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
+        if isinstance(self._program, BoundGrid):
+            kernel, wanted = self._program.kernel, steps_to_compare(self.bound)
+            if kernel.trials < wanted:
+                self._try_out(kernel, carry, steps[:wanted])
+        return self._run(carry, steps, keep)
+
+    def _try_out(self, kernel: Kernel, carry: Carry, steps: range) -> None:
+        """Beside the run itself, whose noise may not be one that can be drawn twice."""
+        trial = copy.copy(self)
+        trial.bound = copy.copy(self.bound)
+        trial.bound.noise = self.bound.stream
+        assert isinstance(self.bound.drift_fn, NativeDrift)
+        plain = with_drift(trial.bound, self.bound.drift_fn.plain)
+        require_agreement(trial._run, plain, self.watch, carry, steps)
+        kernel.trials += len(steps)
+
+    def _run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
         bound, chains, given = self.bound, len(carry.position), tensors_in(carry)
         results = list(map(_empty_like, given, self._pools))
         parts = [Kind.of(each) for each in self.watch.parts(carry)]
         parts[:1] = self._observe.kinds if self._observe else parts[:1]
-        kept = [kind.empty(chains, len(keep)) for kind in parts]
+        kept = [kind.empty(chains, len(keep), device=bound.start.device) for kind in parts]
         thin = keep.step if keep else len(steps) + 1
         values = self._values | self._inputs(steps)
         values |= _numbered("carry", given) | _numbered("result", results) | _numbered("kept", kept)
@@ -133,14 +151,14 @@ class NativeStepper:
             raise NotCompilable("the function met a bad index or an invalid argument")
         return with_tensors(carry, results), self._observed(kept) if keep else ()
 
-    def _bound_program(self) -> BoundProgram:
+    def _bound_program(self) -> BoundProgram | BoundGrid:
         callees: dict[str, BoundFunction] = {"force": self._force}
         callees |= {"observe": self._observe} if self._observe else {}
         if reference := self.bound.reference:
             captured = capture_drift(reference, self.bound.start)
             callees["reference"] = NativeFunction(captured, self._force.schedule)
         compiled = _steps.get(self._form, lambda: compile_step(self._form))
-        return BoundProgram(compiled, callees, len(self.bound.start))
+        return bind(compiled, callees, len(self.bound.start))
 
     def _inputs(self, steps: range) -> dict[Any, Any]:
         bound, rows = self.bound, dict[Any, torch.Tensor]()
@@ -165,7 +183,7 @@ class NativeStepper:
 
 
 def _empty_like(tensor: torch.Tensor, pool: BufferPool) -> torch.Tensor:
-    if tensor.ndim > 1 and tensor.nbytes >= SMALLEST_POOLED_BYTES:
+    if tensor.is_cpu and tensor.ndim > 1 and tensor.nbytes >= SMALLEST_POOLED_BYTES:
         return pool.empty(tensor.numel(), tensor.dtype).view(tensor.shape)
     return torch.empty_like(tensor, memory_format=torch.contiguous_format)
 

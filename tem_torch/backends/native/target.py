@@ -6,28 +6,35 @@ import functools
 import mmap
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 
+from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.native.pointwise import FUNCTIONS
 from tem_torch.backends.native.storage import Scratch
+from tem_torch.backends.native.table import Table
 from tem_torch.jit.builder import Function, Module, Pointer
 from tem_torch.jit.machine import MachineCode, Processor, processor
 from tem_torch.jit.threads import run_on_threads
 from tem_torch.jit.values import Value
 
 _HUGE_PAGE = 2**21
+_LARGEST_SCRATCH = 2**31
 
 
-class Target(NamedTuple):
-    """A CPU. Nothing else in the compiler asks about the machine."""
+@dataclass(frozen=True)
+class Target:
+    """A CPU, unless it `is_gpu`. Nothing else in the compiler asks about the machine."""
 
     processor: Processor
+    device: torch.device
+    is_gpu: ClassVar[bool] = False
 
     @classmethod
     def host(cls) -> "Target":
-        return cls(processor())
+        return cls(processor(), torch.device("cpu"))
 
     def lanes(self, dtype: torch.dtype) -> int:
         """In one register."""
@@ -44,6 +51,21 @@ class Target(NamedTuple):
     def function(self, name: str) -> Callable[..., Value]:
         return FUNCTIONS[name][0]
 
+    def module(self) -> Module:
+        return Module()
+
+    def table(self, code: Function, pointer: Pointer) -> Table:
+        return Table(code, pointer)
+
+    def resident(self, tensor: torch.Tensor) -> torch.Tensor:
+        """With the same strides, where the code can read it."""
+        return tensor
+
+    def require_room(self, scratch: int, work: int) -> None:
+        """For so many bytes of working memory, and instructions, of one tile."""
+        if scratch > _LARGEST_SCRATCH:
+            raise NotCompilable(f"it would need {scratch / 2**30:.1f} GiB of working memory")
+
     def scratch(self, code: Function, base: Pointer, lanes: int) -> Scratch:
         return Scratch(code, base, lanes)
 
@@ -57,7 +79,7 @@ class Target(NamedTuple):
         whole = torch.frombuffer(memory, dtype=torch.uint8)
         return whole[-whole.data_ptr() % _HUGE_PAGE :]
 
-    def build(self, module: Module) -> MachineCode:
+    def build(self, module: Module) -> MachineCode | Module:
         return MachineCode(module)
 
     def launch(self, entry: Callable[[int], None], table: int, threads: int, owner: object) -> None:

@@ -241,7 +241,8 @@ def _can_pack(loops: Loops, access: Access) -> bool:
     if not isinstance(node, nodes.Load) or node.operands or access.offset is None:
         return False
     read = math.prod(size for size, step in zip(loops.shape, access.steps, strict=True) if step)
-    if not node.dtype.is_floating_point:
+    # A warp's threads all read the same weight, so its order gains a GPU nothing.
+    if not node.dtype.is_floating_point or loops.elements.schedule.target.is_gpu:
         return False
     alone = sum(each.node is node for each in loops.accesses) == 1
     return (

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from tem_torch.backends.capture.graph import NotCompilable
 
-from native import SCHEDULES, assert_matches, compiled, scheduled, with_gradient
+from helpers import assert_identical
+from native import KERNEL, SCHEDULES, assert_matches, compiled, scheduled, with_gradient
 
 
 def data(x, *shape):
@@ -150,14 +151,18 @@ def programs(operations, most):
     }
 
 
-def check(names, x, shape, roundings, schedule):
+def function_of(names, shape):
     def program(flat):
         x, y = (part.reshape(shape) for part in flat.chunk(2, 1))
         for name in names:
             x, y = (EXACT | FINITE_ONLY)[name](x, y).expand(shape), x
         return x
 
-    function = with_gradient(program)
+    return with_gradient(program)
+
+
+def check(names, x, shape, roundings, schedule):
+    function = function_of(names, shape)
     # It is recorded at one batch and run at another.
     with scheduled(schedule):
         assert_matches(compiled(function, torch.randn_like(x))(x), function(x), roundings)
@@ -188,6 +193,33 @@ def test_random_programs_with_nan_and_infinities(names, shape, dtype, schedule):
     for start, value in enumerate([math.nan, math.inf, -math.inf, 0.0]):
         x.view(-1)[3 * start :: 23] = value
     check(names, x, shape, 2000, schedule)
+
+
+IN_KERNELS = sorted({*EXACT, *FINITE_ONLY} - {"left to torch"})
+
+
+def check_kernel(names, x, shape):
+    function, example, results = function_of(names, shape), torch.randn_like(x), []
+    for schedule in "chains", KERNEL:
+        with scheduled(schedule):
+            results.append(compiled(function, example)(x))
+    assert_identical(*results)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", IN_KERNELS)
+def test_each_operation_in_a_cuda_kernel(name):
+    check_kernel([name], batch((3, 3, 5), torch.float64), (3, 3, 5))
+
+
+@settings(max_examples=25)
+@given(**programs(IN_KERNELS, 4) | {"schedule": st.none(), "finite": st.booleans()})
+def test_a_cuda_kernel_gives_the_bits_of_the_cpus_code(names, shape, dtype, schedule, finite):
+    shape = (*shape[:2], min(shape[2], 7))  # It must fit in local memory.
+    x = batch(shape, dtype)
+    for start, value in enumerate([] if finite else [math.nan, math.inf, -math.inf, 0.0]):
+        x.view(-1)[3 * start :: 23] = value
+    check_kernel(names, x, shape)
 
 
 @pytest.mark.parametrize("length", [255, 257, 1009, 100_000])
