@@ -5,11 +5,18 @@ READY := .venv/.ready
 
 # The first release of torch after the pinned one, whose wheel on PyPI is the CUDA build.
 TRITON_TORCH := torch==2.14.1
-OLDEST_TORCH := torch==2.6.0
-# What depends on torch's private names, or on how its operations behave.
-VERSION_TESTS := -m '' tests/integration/test_versions.py
+OLDEST_PYTHON ?= python3.10
+NEWEST_PYTHON ?= python3.14
+# Where the environments for other versions and platforms are made.
+ENVS ?= .
+# What depends on torch's private names, on Python's bytecode, on LLVM or on ArviZ.
+VERSION_TESTS := -m '' tests/integration/test_versions.py tests/backends/capture/test_purity.py \
+	tests/backends/native/test_cuda.py tests/results/test_arviz.py
+# What depends on the processor or the system: the compiler, the kernels, checkpoints, the command.
+PLATFORM_TESTS := @tests/platforms/tests.txt
 
 .PHONY: setup demo docs test test-slow test-faults test-triton test-versions lint bench
+.PHONY: test-platforms test-arm64 test-windows
 
 setup: $(READY)
 
@@ -33,21 +40,29 @@ test-faults: $(READY)
 	$(BIN)/python tests/planted_faults.py
 
 # Each of these environments takes about 6 GB.
-.venv-triton/.ready: TORCH := $(TRITON_TORCH)
-.venv-oldest/.ready: TORCH := $(OLDEST_TORCH)
-.venv-newest/.ready: TORCH := torch
-.venv-%/.ready: pyproject.toml
-	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --upgrade '$(TORCH)' pytest hypothesis --editable .
+$(ENVS)/.venv-triton/.ready: PINS := $(TRITON_TORCH)
+$(ENVS)/.venv-oldest/.ready: PINS := torch==2.6.0 llvmlite==0.45.0 cuda-bindings==12.8.0
+$(ENVS)/.venv-oldest/.ready: override PYTHON := $(OLDEST_PYTHON)
+$(ENVS)/.venv-newest/.ready: PINS := torch llvmlite cuda-bindings 'arviz>=1'
+$(ENVS)/.venv-newest/.ready: override PYTHON := $(NEWEST_PYTHON)
+$(ENVS)/.venv-%/.ready: pyproject.toml
+	test -d $(@D) || $(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --upgrade $(PINS) pytest pytest-xdist hypothesis einops \
+		--editable '.[arviz]'
 	touch $@
 
-test-triton: .venv-triton/.ready
-	.venv-triton/bin/pytest -m triton tests/triton
-	TRITON_INTERPRET=1 .venv-triton/bin/pytest -m triton tests/triton
+test-triton: $(ENVS)/.venv-triton/.ready
+	$(<D)/bin/pytest -m triton tests/triton
+	TRITON_INTERPRET=1 $(<D)/bin/pytest -m triton tests/triton
 
-test-versions: .venv-oldest/.ready .venv-newest/.ready
-	.venv-oldest/bin/pytest $(VERSION_TESTS)
-	.venv-newest/bin/pytest $(VERSION_TESTS)
+test-versions: $(ENVS)/.venv-oldest/.ready $(ENVS)/.venv-newest/.ready
+	$(ENVS)/.venv-oldest/bin/pytest $(VERSION_TESTS)
+	$(ENVS)/.venv-newest/bin/pytest $(VERSION_TESTS)
+
+test-platforms: test-arm64 test-windows
+
+test-arm64 test-windows: test-%:
+	$(PYTHON) tests/platforms/emulate.py $* $(ENVS)/.venv-$* -m pytest $(PLATFORM_TESTS)
 
 docs: $(READY)
 	$(BIN)/mkdocs build --strict

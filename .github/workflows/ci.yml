@@ -19,3 +19,25 @@ jobs:
           python-version: "3.11"
           cache: pip
       - run: bash .ci/run
+
+  platforms:
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [macos-latest, windows-latest]
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 40
+    defaults:
+      run:
+        shell: bash
+    steps:
+      # The stored fixtures must keep their bytes.
+      - run: git config --global core.autocrlf false
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+          cache: pip
+      - run: python -m pip install --constraint constraints.txt --editable '.[dev]'
+      - run: python -m pytest @tests/platforms/tests.txt
+      - run: python -m tem_torch check --device cpu
