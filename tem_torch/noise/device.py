@@ -103,10 +103,8 @@ def draw(
     on_host = device.type != "cpu" and 2 * chains * pairs * max(1, longest) <= _NORMALS_ON_HOST
 
     def fresh(steps: int) -> torch.Tensor:
-        if (
-            on_host
-            and (normals := _from_the_host(address, steps, chains, pairs, dtype)) is not None
-        ):
+        normals = _from_the_host(address, steps, chains, pairs, dtype) if on_host else None
+        if normals is not None:
             return moved_to(normals, device)
         words = moved_to(torch.tensor(address, device="cpu"), device)
         return generate(words, steps, chains, pairs, dtype=dtype)

@@ -67,7 +67,7 @@ class NativeStepper:
     def __init__(self, bound: BoundKernel, watch: Watch) -> None:
         assert isinstance(bound.drift_fn, NativeDrift)
         self.bound, self.watch, self._force = bound, watch, bound.drift_fn.native
-        carry = bound.begin()
+        carry, self._has_faulted = bound.begin(), False
         self._start = carry._replace(stats=bound.zero_stats(), failed_at=carry.failures())
         self._observe = _native_observer(watch.observer, self._force.schedule)
         context, schedule = bound.context, bound.schedule
@@ -124,9 +124,11 @@ class NativeStepper:
         trial = copy.copy(self)
         trial.bound = copy.copy(self.bound)
         trial.bound.noise = self.bound.stream
-        assert isinstance(self.bound.drift_fn, NativeDrift)
-        plain = with_drift(trial.bound, self.bound.drift_fn.plain)
-        require_agreement(trial._run, plain, self.watch, carry, steps)
+        found, eager = trial._run(carry, steps, steps), trial.bound
+        if not trial._has_faulted:  # The function itself would refuse all chains for one's fault.
+            assert isinstance(eager.drift_fn, NativeDrift)
+            eager = with_drift(eager, eager.drift_fn.plain)
+        require_agreement(found, eager, self.watch, carry, steps)
         kernel.trials += len(steps)
 
     def _run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
@@ -143,10 +145,8 @@ class NativeStepper:
         values["since kept"] = thin - 1 - (keep.start - steps.start) if keep else 0
         self._program.run(values, self._work * len(steps))
         tolerated = bound.scheme.tolerates_errors or self._force.captured.tolerant
-        faults = (
-            self._force.take_fault() and not tolerated,
-            self._observe and self._observe.take_fault(),
-        )
+        self._has_faulted = self._force.take_fault()
+        faults = self._has_faulted and not tolerated, self._observe and self._observe.take_fault()
         if any(faults):
             raise NotCompilable("the function met a bad index or an invalid argument")
         return with_tensors(carry, results), self._observed(kept) if keep else ()

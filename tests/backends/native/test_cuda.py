@@ -55,6 +55,15 @@ def test_tempering_gives_the_cpus_draws():
     assert_as_on_the_cpu(lambda: sample(kernel, wells.start(70), 100, thin=1).samples)
 
 
+@pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning", "ignore:.* had NaN energy")
+def test_points_that_the_function_refuses_raise_no_alarm():
+    def energy(x):
+        return -torch.distributions.Exponential(1.0).log_prob(x + 1.01).sum(-1)
+
+    kernel = tt.ParallelTempering(tt.MALA(energy), num_rungs=6)
+    assert_as_on_the_cpu(lambda: sample(kernel, X0[:, :2], thin=1).samples)
+
+
 def observed(x):
     return {"far": x.norm(dim=-1) > 2, "first": x[:, :2].double(), "which": x.argmax(-1)}
 

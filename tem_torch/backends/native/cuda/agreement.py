@@ -1,6 +1,5 @@
 """Compares a kernel's first steps with eager ones, on the device itself."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,8 +19,6 @@ _DISAGREEING_SHARE = 0.25
 # Two ways of rounding may differ by this many times what a nudge of the start does.
 _NUDGES = 8
 
-Stepping = Callable[[Carry, range, range], tuple[Carry, Kept]]
-
 
 def steps_to_compare(bound: BoundKernel) -> int:
     """Enough for some loop, the run's or the scheme's own, to hand its values on."""
@@ -29,11 +26,11 @@ def steps_to_compare(bound: BoundKernel) -> int:
 
 
 def require_agreement(
-    native: Stepping, plain: BoundKernel, watch: Watch, carry: Carry, steps: range
+    native: tuple[Carry, Kept], bound: BoundKernel, watch: Watch, carry: Carry, steps: range
 ) -> None:
-    """`plain` is bound to the user's own function."""
-    eager = EagerStepper(plain, watch).run
-    found, expected = (_rows(*each(carry, steps, steps)) for each in (native, eager))
+    """`native` is what the kernel made of those `steps` from `carry`, keeping each."""
+    eager = EagerStepper(bound, watch).run
+    found, expected = _rows(*native), _rows(*eager(carry, steps, steps))
     starts = _rows(carry, ())
     slacks = [
         _slack(old, starts[place] if place < len(starts) else 0, carry.position.dtype)
