@@ -40,7 +40,7 @@ def nvidias_bindings():
 @functools.cache
 def documented(name):
     """The types of its parameters, and the number of its results."""
-    text = getattr(nvidias_bindings(), name).__doc__
+    text = re.sub(r"(?m)^ +", "", getattr(nvidias_bindings(), name).__doc__)
     given, _, returned = text.partition("Returns\n-------")
     kinds = re.findall(r"(?m)^\w+ : (.+)$", given.partition("Parameters\n----------")[2])
     return kinds, len(re.findall(r"(?m)^\w+ : ", returned.partition("See Also")[0]))
@@ -51,7 +51,7 @@ def fits(value, kind):
         return type(value).__name__ in classes
     if kind in ("int", "unsigned int"):
         return type(value) is int and -(2**31) * (kind == "int") <= value < 2**31
-    return type(value) in {"bytes": [bytes], "Any": [bytes, int], "list[Any]": [int]}[kind]
+    return type(value) in {"bytes": [bytes], "any": [bytes, int], "list[any]": [int]}[kind.lower()]
 
 
 def forbid(address):
