@@ -85,6 +85,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/long_summary.py
 	$(BIN)/python benchmarks/pyro_posteriors.py
 	$(BIN)/python benchmarks/nuts.py
+	$(BIN)/python benchmarks/least_time.py
 	$(BIN)/python benchmarks/tempering.py
 	$(BIN)/python benchmarks/launches.py
 	$(BIN)/python benchmarks/false_alarms.py

@@ -63,6 +63,7 @@ nav:
   - Scale:
       - compilation.md
       - checkpoints.md
+      - gpus.md
       - large-runs.md
       - command-line.md
       - performance.md

@@ -19,6 +19,7 @@ _TIME_IN_SDS, _ACCEPTANCE = (1.5, 2.0), (0.8, 0.9)
 _FAR_FROM_GAUSSIAN = 2.0
 # A chain that is still on its way in makes the target look wide, so the time grows no faster.
 _LONGER = 3
+_STEPS_BETWEEN_WALLS = 3
 # Friction times a trajectory's time.
 _DAMPING = 0.5, 2.0
 # A chain is stuck if it accepts under this share of a round in which most proposals are accepted.
@@ -41,6 +42,7 @@ class Trajectories(OwnSteps):
 
     def _steer(self, rates: torch.Tensor, steps: int) -> None:
         super()._steer(rates, steps)
+        self._limit_time(math.inf)
         if steps > ROUND * 3 / 4 and rates.mean() > _HEALTHY and rates.min() < _STUCK:
             self.tuning.learn(jitter=min(2 * self._learnt["jitter"], _LARGEST_JITTER))
 
@@ -60,10 +62,19 @@ class Trajectories(OwnSteps):
         far = min(max(product - 1, 0) / (_FAR_FROM_GAUSSIAN - 1), 1)
         ranges = _TIME_IN_SDS, _ACCEPTANCE, _DAMPING
         time, aim, damping = (low + far * (high - low) for low, high in ranges)
-        tuning.learn(time=min(time * spread, _LONGER * self._learnt["time"]), damping=damping)
+        longest = _LONGER * self._learnt["time"]
+        tuning.learn(time=time * spread, damping=damping)
+        self._limit_time(longest)
         tuning.scalars["acceptance"] = tuning.settings.target_acceptance or aim
         was = self._before.learnt or {}
         return is_settled and all(is_near(was[k], self._learnt[k]) for k in ("time", "jitter"))
+
+    def _limit_time(self, longest: float) -> None:
+        """Smaller steps do not keep a trajectory from a wall that rejects it, unless it shortens."""
+        tuning = self.tuning
+        if tuning.pilot.walled:
+            longest = min(longest, _STEPS_BETWEEN_WALLS * (tuning.state.step_size or 1))
+        tuning.learn(time=min(self._learnt["time"], longest))
 
     def _mixing(self, draws: PilotDraws) -> Mixing:
         mixing, geometry = super()._mixing(draws), self.tuning.pilot.geometry

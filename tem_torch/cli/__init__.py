@@ -1,6 +1,7 @@
 """The `tem-torch` command."""
 
 import argparse
+import io
 import os
 import sys
 import traceback
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 
 import tem_torch as tt
-from tem_torch.cli import outputs
+from tem_torch.cli import check, outputs
 from tem_torch.cli.overrides import parse_override
 from tem_torch.cli.sampler_file import load_sampler
 from tem_torch.noise import resolve_seed
@@ -67,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
         help="save traces and marginals (default: draws.png)",
     )
     add("--traceback", action="store_true", help="show an error's full traceback")
+    check.add_parser(commands)
     return parser
 
 
@@ -80,7 +82,11 @@ def _at_least(minimum: int) -> Any:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # On Windows, a file's encoding may have no π.
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(argv)
+    if options.command == "check":
+        return check.check(options)
     leads = os.environ.get("RANK", "0") == "0"
     try:
         with warnings.catch_warnings():

@@ -177,7 +177,8 @@ def _disagreement(seen: ChainStatistics, largest_r_hat: float) -> Fault | None:
         f"{seen.name(worst)}, where mixed chains give 1."
     )
     # Among many slow coordinates, some look confined by chance.
-    if halves.usual_roaming()[failing].median() >= _CONFINED:
+    usual = halves.usual_roaming()
+    if max(usual[worst].item(), usual[failing].median().item()) >= _CONFINED:
         return Fault(Cause.SLOW, what)
     odd = seen.chains[_far_from_the_rest(seen, 0)[:, worst]]
     return Fault(Cause.MODES, what, tuple(odd.tolist()), bool(roaming[worst] < _SETTLED))

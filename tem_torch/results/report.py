@@ -1,6 +1,7 @@
 """Whether a run went well, and the warnings when it did not."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -28,7 +29,7 @@ class Report:
         step_size: the size of the last step.
         acceptance_rate: for each chain; None for unadjusted kernels.
         backend: "eager" or "compiled".
-        backend_reason: why the run was eager.
+        backend_reason: why the run was eager; on a GPU, also whether CUDA kernels would serve it.
         warnings: the run's warnings about its samples.
         compiler: "native" or "inductor"; None for an eager run.
         restarts: how many times warm-up restarted a chain that was stranded where the target has
@@ -95,7 +96,10 @@ class Report:
         if self.odd_chains:
             rows["odd ones"] = name_chains(self.odd_chains)
         lines = [f"{name:<11} {value}" for name, value in rows.items()]
-        return "\n".join([*lines, *(f"warning     {text}" for text in self.warnings)])
+        whole = "\n".join([*lines, *(f"warning     {text}" for text in self.warnings)])
+        # Printing must not fail where the output's encoding has no π, as in a file on Windows.
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return whole.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def make_report(
@@ -120,7 +124,7 @@ def make_report(
         ladder_fields(result, steps),
     )
     shown = unexplained([*own, *untravelled, *faults])
-    found = [warning_for(each, bound.settings, is_random) for each in shown] + findings
+    found = findings + [warning_for(each, bound.settings, is_random) for each in shown]
     for category, message in found:
         warn(message, category)
     return Report(

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from scipy import integrate
+from scipy import integrate, stats
 
 import tem_torch as tt
 
@@ -76,6 +76,15 @@ def test_the_step_between_walls_does_not_shrink_with_the_dimension(Kernel):
     )
     assert walled.report.step_size > free.report.step_size / 2
     assert_mean(walled.samples**2, 1, resolves=0.12, bias=0.03)
+
+
+def test_trajectories_shorten_between_walls_of_infinite_energy():
+    def energy(x):
+        return torch.where(x[:, 0] > 0, quadratic(x + 3), math.inf)
+
+    run = tt.sample(tt.MALT(energy), torch.ones(64, 1), 500, seed=0)
+    assert run.kernel.num_steps < 16
+    assert_mean(run.samples, stats.truncnorm(3, math.inf, -3).mean(), resolves=0.03)
 
 
 @pytest.mark.parametrize("compile", [False, "native"])

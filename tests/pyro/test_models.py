@@ -203,11 +203,12 @@ def test_an_interrupted_run_hands_back_its_draws_and_its_checkpoint_resumes(tmp_
         pyro.sample("rate", dist.Gamma(2.0, 1.0))
 
     def interrupting(runner, *arguments):
-        if runner.step > 2100:
+        if runner.step > 600:
             raise KeyboardInterrupt
         run(runner, *arguments)
 
     options = {"num_chains": 4, "thin": 1, "num_samples": 400, "compile": False, "kernel": tt.MALA}
+    options["warmup_steps"] = 500
     run, path = Runner._run, tmp_path / "run"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:  # noqa: PT012
         patch.setattr(Runner, "_run", interrupting)

@@ -244,7 +244,7 @@ def test_the_neck_of_a_funnel_gives_a_warning():
         pyro.sample("x", dist.Normal(0.0, log_scale.exp()).expand([5]).to_event(1))
 
     with pytest.warns(tt.ConvergenceWarning) as caught:
-        tt.sample_posterior(funnel, **QUICK, thin=4)
+        tt.sample_posterior(funnel, **QUICK, thin=4, kernel=tt.MALA)
     assert any(re.match("Stuck for a time.*non-centred", str(each.message)) for each in caught)
 
 

@@ -97,9 +97,7 @@ def timed(folder):
         warnings.simplefilter("ignore", tt.ConvergenceWarning)
         clock.side_effect = itertools.count(0, 1 - RANK)
         while not any(counts):
-            samples, _ = enough(
-                True, max_seconds=30 + 10 * len(counts), checkpoint=folder / "timed"
-            )
+            samples, _ = enough(True, max_seconds=25 + len(counts), checkpoint=folder / "timed")
             counts.append(samples.shape[1])
     return counts, enough(True, checkpoint=folder / "timed")[0]
 

@@ -17,7 +17,9 @@ from torch.distributions import Independent, Normal
 import tem_torch as tt
 
 KERNEL_NAMES = ["TEM", "LeimkuhlerMatthews", "MALA", "BAOAB", "TamedEuler"]
-START = torch.linspace(-2, 2, 18).view(6, 3)
+# What `torch.linspace(-2, 2, 18)` gave when the files were stored. Its last bits vary by platform.
+_HALF = (torch.tensor(4 / 17).double() * torch.arange(9) - 2).float()
+START = torch.cat([_HALF, -_HALF.flip(0)]).view(6, 3)
 INIT = Independent(Normal(torch.zeros(3), 1.0), 1)
 EAGER = {"seed": 11, "compile": False}
 SETTINGS = {

@@ -63,7 +63,7 @@ def test_a_preconditioner_measures_a_narrow_well_across_the_edge(form):
     learnt = run.kernel.preconditioner
     variances = learnt.diagonal() if form == "dense" else learnt
     assert variances.tolist() == pytest.approx([1 / 400, 1], rel=0.1)
-    assert run.report.warmup_steps == 2000
+    assert run.report.warmup_steps < 600
 
 
 def test_the_summary_is_circular():
@@ -95,7 +95,8 @@ def test_an_angle_that_no_box_wraps_is_named():
         100,
         thin=20,
     )
-    assert (len(run.report.warnings), run.report.warmup_steps) == (1, 2000)
+    assert len(run.report.warnings) == 1
+    assert run.report.warmup_steps < 2000
 
 
 def test_an_energy_that_jumps_at_the_edge_warns():
