@@ -16,8 +16,9 @@ _FIRST_WINDOW, _ENOUGH_CHAINS = 40, 16
 _PATIENCE = 600
 # A setting has settled if a window changes it by less than this factor.
 _SETTLED = 1.4
-# A force that is often this many times its median has steep places, which take long to find.
-_STEEP_FORCE = 5
+# A force that is often this many times its median has steep places, which take long to find. In
+# few dimensions a Gaussian's is too, so the second number, over d, is added.
+_STEEP_FORCE, _STEEP_IN_ONE_DIMENSION = 3, 2
 
 
 @dataclass
@@ -48,7 +49,8 @@ class MixingStage(Stage[PilotDraws]):
         tuning.mixing = mixing = self._mixing(others)
         if tuning.pilot.steps_taken - tuning.scalars["began"] < _PATIENCE:
             is_sure = mixing.is_clear and is_settled and not tuning.is_random
-            return is_sure and estimators.force_tail(others, tuning.pilot.geometry) < _STEEP_FORCE
+            steep = _STEEP_FORCE + _STEEP_IN_ONE_DIMENSION / tuning.layout.size
+            return is_sure and estimators.force_tail(others, tuning.pilot.geometry) < steep
         if not mixing.has_fault:
             return others is draws
         if tuning.equilibrium.angle is not None:

@@ -10,7 +10,7 @@ import torch
 from tem_torch.adaptation.pilot import Pilot
 from tem_torch.maps import transform
 
-_HISTORY = 20
+_HISTORY, _LONGEST = 20, 1000
 # A move must gain this share of what its slope promises (Armijo), or it is tried shorter.
 _SUFFICIENT, _BACKTRACK = 1e-4, 0.25
 # It ends when a fall of so many T in so many evaluations is rare, and not a deep chain's.
@@ -20,12 +20,12 @@ _STALLED, _EVALUATIONS_PER_LOOK = 0.02, 5
 def lowest_points(
     pilot: Pilot, temperature: torch.Tensor, most: int, depth: float
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """Where each chain gets to in at `most` so many evaluations, and if it fell by `depth`·T."""
+    """Where each chain gets to, and if it fell by `depth`·T. Only then can it pass `most` steps."""
     is_deep = torch.zeros_like(pilot.alive)
     x, force, energy = pilot.x, pilot.force, pilot.energy
     pairs = deque[tuple[torch.Tensor, torch.Tensor, torch.Tensor]](maxlen=_HISTORY)
     scale, reach = pilot.size[:, None], torch.ones_like(pilot.size)[:, None]
-    for _ in range(most // _EVALUATIONS_PER_LOOK):
+    for taken in range(0, _LONGEST, _EVALUATIONS_PER_LOOK):
         before = energy
         for _ in range(_EVALUATIONS_PER_LOOK):
             direction, weights = force, []
@@ -52,7 +52,8 @@ def lowest_points(
             energy = reached.energy.where(good[:, 0], energy)
         is_deep = pilot.energy - energy > depth * temperature
         falls = before - energy > _STALLED * temperature
-        if not (falls[pilot.living].float().mean() > 0.5) | (falls & is_deep).any():
+        is_common = (falls[pilot.living].float().mean() > 0.5) & (taken < most)
+        if not is_common | (falls & is_deep).any():
             break
     return x, is_deep
 

@@ -136,6 +136,18 @@ def test_an_acceptance_rate_that_is_none_is_refused(rate):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(20))
+def test_chains_that_agree_in_a_funnels_middle_do_not_end_warm_up(seed):
+    def energy(x):
+        return x[:, 0] ** 2 / 18 + 4.5 * x[:, 0] + quadratic(x[:, 1:]) * torch.exp(-x[:, 0])
+
+    run = tt.sample(tt.MALT(energy), 4 * torch.rand(16, 10) - 2, target_ess=400, seed=seed)
+    assert run.report.warmup_steps > 600
+    assert run.report.warnings or run.samples[..., 0].std() == pytest.approx(3, rel=0.15)
+
+
+@pytest.mark.slow
 def test_a_bananas_sd_is_right_and_its_error_says_how_nearly():
     def energy(x):
         return (x[:, 0] ** 2 / 100 + (x[:, 1] - 0.03 * (x[:, 0] ** 2 - 100)) ** 2) / 2

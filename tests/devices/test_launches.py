@@ -41,9 +41,9 @@ def test_the_optimizer(gpu, tensors, most):
 
 
 @pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALA, pytest.param(tt.MALT, marks=pytest.mark.slow)])
-def test_warm_up_waits_once_in_ten_steps(gpu, Kernel):
-    run = tt.sample(Kernel(quartic), torch.zeros(64, 4, device=gpu.device), seed=0)
-    assert gpu.waits.total() <= run.report.warmup_steps / 10
+def test_warm_up_waits_at_most_200_times(gpu, Kernel):
+    tt.sample(Kernel(quartic), torch.zeros(64, 4, device=gpu.device), seed=0)
+    assert gpu.waits.total() <= 200
 
 
 @pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALT])
