@@ -70,7 +70,7 @@ class Trajectories(OwnSteps):
         return is_settled and all(is_near(was[k], self._learnt[k]) for k in ("time", "jitter"))
 
     def _limit_time(self, longest: float) -> None:
-        """Smaller steps do not keep a trajectory from a wall that rejects it, unless it shortens."""
+        """A smaller step keeps a trajectory from a wall only if it shortens the trajectory."""
         tuning = self.tuning
         if tuning.pilot.walled:
             longest = min(longest, _STEPS_BETWEEN_WALLS * (tuning.state.step_size or 1))

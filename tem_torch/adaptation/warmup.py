@@ -111,19 +111,13 @@ class Warmup:
     def _stages(self) -> list[Stage[Any]]:
         tuning, length, own = self.tuning, self.call.length, self.own
         if self.is_automatic:
-            descent, end = (
-                Descent(tuning, _LONGEST_DESCENT, scouts=True),
-                self.most - _FEWEST_FROZEN,
-            )
+            descent = Descent(tuning, _LONGEST_DESCENT, scouts=True)
+            tuned = [own(tuning, self.most - _FEWEST_FROZEN, stops_early=True)]
             if self.is_tuned_by_rate and own.explores:
-                return [descent, own(tuning, end, stops_early=True)]
+                return [descent, *tuned]
             # Single proposals never enter the stiffest places, so chains could agree without them.
             exploration = Exploration(tuning, self.most - _MOST_FROZEN, stops_early=True)
-            return [
-                descent,
-                exploration,
-                *[own(tuning, end, stops_early=True)] * self.is_tuned_by_rate,
-            ]
+            return [descent, exploration, *tuned * self.is_tuned_by_rate]
         return [
             Descent(tuning, int(_DESCENT * length)),
             Exploration(tuning, int(_EXPLORATION * length), stops_early=False),
@@ -165,10 +159,8 @@ class Warmup:
 
     def _fit_for_all_temperatures(self, state: ChainState, all_steps: range) -> ChainState:
         """Cold chains feel wells that hot ones glide over, and hot ones reach steeper walls."""
-        settings, (matrix, correction) = (
-            self.settings,
-            self.settings.metric_in(state) or (None, None),
-        )
+        settings = self.settings
+        matrix, correction = settings.metric_in(state) or (None, None)
         schedule = Schedule(1.0, settings.temperature, None, self.tuning.start)
         later = range(state.step, all_steps.stop)
         tried = [*later[:: max(1, len(later) // _SCHEDULE_POINTS)], later[-1]]

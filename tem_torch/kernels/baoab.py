@@ -16,6 +16,7 @@ from tem_torch.scheme.staggered import StaggeredScheme
 from tem_torch.scheme.step import StepContext, StepInputs, StepParams, StepResult
 from tem_torch.truncation.projections import BoxReflection
 
+# Heat leaves at the rate γ at most, and has gone after so many times 1/γ.
 _COOLING_TIMES = 5
 
 
@@ -72,7 +73,7 @@ class BAOABScheme(StaggeredScheme):
         return float(friction) * super().step_size_under(noise, tolerance, constants)
 
     def steps_for(self, time: float, step_size: float, constants: tuple[Any, ...]) -> float:
-        (friction,) = constants  # Heat leaves at this rate at most, and strong friction slows all.
+        (friction,) = constants  # Strong friction slows the positions instead.
         return float(max(_COOLING_TIMES / friction, time * friction) / step_size)
 
     def euler_step(self, step_size: float) -> float:

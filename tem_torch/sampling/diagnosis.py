@@ -35,8 +35,9 @@ from tem_torch.state import ChainState
 # With fewer draws and steps than these, and nothing learnt, a run is a training loop's: it does not
 # claim to be in equilibrium, and cannot afford a check.
 _DRAWS_TO_TELL, _STEPS_TO_TELL = 100, 1000
-# So many draws in all look like plenty. Fewer effective ones than this leave an sd 7% off or more.
-_MANY_DRAWS, _FEW_EFFECTIVE = 4000, 100
+# So many draws, in all and of each chain, look like plenty. Fewer effective ones than this leave an
+# sd 7% off or more.
+_MANY_DRAWS, _LONG_CHAIN, _FEW_EFFECTIVE = 4000, 250, 100
 _STALE_LADDER = Fault(
     Cause.STALE_LADDER,
     "The energy, its arguments or the reference have changed since this ladder was learnt, so its "
@@ -191,7 +192,7 @@ class Diagnosis:
         chains = int((~self.state.nonfinite).sum())
         # Each chain that has been through warm-up is worth at least one draw.
         if (
-            self.draws < _DRAWS_TO_TELL
+            self.draws < _LONG_CHAIN
             or not chains < _FEW_EFFECTIVE
             or chains * self.draws < _MANY_DRAWS
         ):

@@ -116,11 +116,8 @@ class Driver:
             warn(message, category)
 
     def _tune(self) -> None:
-        plan, checkpointer, native = (
-            self.plan,
-            self._checkpointer,
-            self.backend.compiler == "native",
-        )
+        plan, checkpointer = self.plan, self._checkpointer
+        native = self.backend.compiler == "native"
 
         def offer(snapshot: Snapshot) -> None:
             assert checkpointer is not None
@@ -135,9 +132,8 @@ class Driver:
                     "native", plan.whole_drift_fn, self.state, Job(plan.warmup)
                 )
             try:
-                return learn(
-                    plan, backend, self.reached, self._note, offer if checkpointer else None
-                ), self.findings
+                saves = offer if checkpointer else None
+                return learn(plan, backend, self.reached, self._note, saves), self.findings
             finally:
                 if checkpointer:
                     checkpointer.flush()

@@ -114,8 +114,10 @@ class Settings:
 
     def unlearnt(self, state: ChainState) -> list[str]:
         """The settings that only a warm-up can fill in."""
-        has = state.preconditioner
-        fits = has is not None and self.learnt_form != ("diag" if Metric(has).is_dense else "dense")
+        has = self.metric_in(state) if self.learnt_form else None
+        fits = has is not None and self.learnt_form != ("diag" if has.is_dense else "dense")
+        # The step was tuned with the correction, so that cannot just be left out.
+        fits = fits and not (has and has.correction and (self.has_support or not self.low_rank))
         missing = (
             [f'preconditioner="{self.preconditioner}"'] if self.learnt_form and not fits else []
         )
@@ -177,7 +179,7 @@ class Settings:
 
     def metric_in(self, state: ChainState) -> Metric | None:
         if isinstance(given := self.preconditioner, str):
-            correction = (state.learnt or {}).get("low_rank") if self.low_rank else None
+            correction = (state.learnt or {}).get("low_rank")
             learnt = state.preconditioner
             return None if learnt is None else Metric(learnt, correction)
         if given is None:

@@ -48,6 +48,16 @@ def test_every_kernel_is_right_under_a_correction_and_keeps_it(Kernel, tmp_path)
     assert_identical(tt.sample(run.kernel, run.state, 3).samples, expected)
 
 
+def test_a_state_is_tuned_again_for_a_kernel_that_takes_no_correction():
+    kernel = tt.MALA(along_ones(0.1), preconditioner="diag")
+    state = tt.sample(kernel, torch.zeros(16, 30), seed=0).state
+    assert tt.sample(kernel, state).report.warmup_steps == 0
+    for change in {"low_rank": None}, {"truncation": tt.Box(-50, 50, support=True)}:
+        run = tt.sample(kernel.replace(**change), state, 100)
+        assert run.kernel.low_rank is None
+        assert run.report.acceptance_rate.mean() > 0.4
+
+
 def test_a_corrected_kernel_is_its_dense_twin():
     x = torch.randn(5, 30, dtype=torch.float64)
     learnt = tt.sample(tt.TEM(along_ones(9), preconditioner="diag"), x.repeat(4, 1), seed=0).kernel

@@ -169,6 +169,7 @@ def test_an_easy_target_gets_no_warning_and_a_short_warm_up(Kernel, chains):
     for seed in range(3):
         report = tt.sample(Kernel(quartic), torch.zeros(chains, 5), seed=seed).report
         assert report.warnings == ()
+        report = tt.sample(Kernel(quartic), torch.zeros(chains, 20), seed=seed).report
         assert report.warmup_steps < (300 if Kernel is tt.MALT else 800)
 
 

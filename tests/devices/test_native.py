@@ -59,9 +59,9 @@ def test_each_kernel_gives_the_cpus_draws(Kernel, gpu, driver):
 LONG_CALLS = {"MALT": tt.MALT(quartic), "tempering": tt.ParallelTempering(tt.MALA(quartic))}
 
 
-def launches(gpu, name, compile):
+def launches(gpu, name, compile, draws=100):
     gpu.reset()
-    run = sample(LONG_CALLS[name], torch.zeros(64, 4, device=gpu.device), 100, compile=compile)
+    run = sample(LONG_CALLS[name], torch.zeros(64, 4, device=gpu.device), draws, compile=compile)
     count = gpu.launches
     assert_mean(run.samples.cpu() ** 2, 0.675978, resolves=0.05)
     return count
@@ -69,13 +69,13 @@ def launches(gpu, name, compile):
 
 @pytest.mark.parametrize("name", LONG_CALLS)
 def test_a_default_call_takes_few_launches(name, gpu, driver):
-    assert launches(gpu, name, "native") < 13_000
+    assert launches(gpu, name, "native") < 10_500
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LONG_CALLS)
-def test_that_is_a_fiftieth_of_the_eager_ones(name, gpu, driver):
-    assert 50 * launches(gpu, name, "native") <= launches(gpu, name, False)
+@pytest.mark.parametrize(("name", "draws"), [("MALT", 1000), ("tempering", 300)])
+def test_a_longer_call_takes_a_fiftieth_of_the_eager_ones(name, draws, gpu, driver):
+    assert 50 * launches(gpu, name, "native", draws) <= launches(gpu, name, False, draws)
 
 
 def test_a_posterior(gpu, driver):

@@ -57,7 +57,7 @@ def test_a_step_that_new_arguments_have_outgrown_is_named(Kernel):
     state = tt.sample(kernel, torch.zeros(64, 2), args=(1.0,), seed=0).state
     assert not tt.sample(kernel, state, 100, thin=20, args=(1.5,)).report.warnings
     warned("times as stiff.*warmup_steps=2000", tt.sample, kernel, state, 100, args=(40.0,))
-    run = tt.sample(kernel, state, 100, thin=100, args=(40.0,), warmup_steps=2000)
+    run = tt.sample(kernel, state, 100, thin=20, args=(40.0,), warmup_steps=2000)
     assert_mean(40 * run.samples[..., 1] ** 2, 1, resolves=0.2, bias=0.01)
 
 
