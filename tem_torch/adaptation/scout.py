@@ -11,8 +11,8 @@ from tem_torch.adaptation.pilot import Pilot
 from tem_torch.maps import transform
 
 _HISTORY, _LONGEST = 20, 1000
-# A move must gain this share of what its slope promises (Armijo), or it is tried shorter.
-_SUFFICIENT, _BACKTRACK = 1e-4, 0.25
+# A move that gains nothing is tried again at this share of its length.
+_BACKTRACK = 0.25
 # It ends when a fall of so many T in so many evaluations is rare, and not a deep chain's.
 _STALLED, _EVALUATIONS_PER_LOOK = 0.02, 5
 
@@ -39,8 +39,7 @@ def lowest_points(
             reached = pilot.drift_fn.guarded(y := y.where(y.isfinite(), x))
             assert reached.energy is not None
             move, change = y - x, force - reached.drift_or_nan()
-            gain = (energy - reached.energy)[:, None]
-            good = (gain > _SUFFICIENT * _dot(move, force)) & change.isfinite().all(-1, True)
+            good = (reached.energy < energy)[:, None] & change.isfinite().all(-1, True)
             # A pair without positive curvature would spoil the estimate, and is given no weight.
             counts = good & ((curvature := _dot(move, change)) > 0)
             move, change = move.where(counts, 0), change.where(counts, 0)

@@ -16,8 +16,6 @@ NEGLIGIBLE = 20
 # Within one basin, the energy varies by √(d/2), and the best of many chains lies several times that
 # from the worst.
 _CHANCE_PER_ROOT_D = 3
-# Along a coordinate with no force, a basin counts as this many times wider than chains have gone.
-_FLAT_WIDTH = 1e3
 # A chain that is still falling may be on its way to a real mode, and is allowed this many times
 # its last fall.
 _FURTHER_FALLS = 10
@@ -38,7 +36,6 @@ class LogMass(NamedTuple):
         # The force gives each coordinate's width with the others fixed. That is too small where
         # they are correlated, and too large for a chain that has not yet spread out.
         width = temperature / forces.square().mean(0).sqrt()
-        width = width.minimum(_FLAT_WIDTH * explored.amax(0))
         low, high = (
             pick(width, explored).log().sum(-1) - energies.mean(0)
             for pick in (torch.minimum, torch.maximum)

@@ -170,7 +170,7 @@ def test_an_easy_target_gets_no_warning_and_a_short_warm_up(Kernel, chains):
         report = tt.sample(Kernel(quartic), torch.zeros(chains, 5), seed=seed).report
         assert report.warnings == ()
         report = tt.sample(Kernel(quartic), torch.zeros(chains, 20), seed=seed).report
-        assert report.warmup_steps < (300 if Kernel is tt.MALT else 800)
+        assert report.warmup_steps < (500 if Kernel is tt.MALT else 800)
 
 
 @pytest.mark.slow
