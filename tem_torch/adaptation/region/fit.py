@@ -139,6 +139,7 @@ def as_region(shape: Shape, center: torch.Tensor, root: Map | None) -> Region:
     """The simplest public region that is `shape` about `center`."""
 
     def tidy(vector: torch.Tensor) -> object:
+        vector = vector.cpu()  # In one wait for the device.
         return vector[0].item() if (vector == vector[0]).all() else vector
 
     has_ball, has_walls = shape.radius < math.inf, bool(shape.sides.isfinite().any())
