@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import fx
+from torch._dynamo.utils import get_metrics_context
 from torch._functorch import config as functorch_config
 from torch._guards import TracingContext, tracing
 from torch._inductor.compile_fx import compile_fx
@@ -34,6 +35,10 @@ def compile_graph(
         mode.from_tensor(example.detach(), static_shapes=place not in resizable)
         for place, example in enumerate(examples)
     ]
-    with tracing(TracingContext(mode)), functorch_config.patch(enable_autograd_cache=False):
+    with (
+        tracing(TracingContext(mode)),
+        functorch_config.patch(enable_autograd_cache=False),
+        get_metrics_context(),  # Without one, torch 2.6 fails at a hit in that cache.
+    ):
         compiled: Any = compile_fx(graph, fakes, config_patches=options | _OPTIONS)
     return compiled  # type: ignore[no-any-return]

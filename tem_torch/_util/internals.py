@@ -96,3 +96,9 @@ def copy_all(targets: Sequence[torch.Tensor], sources: Sequence[torch.Tensor]) -
 def is_unused(storage: torch.UntypedStorage) -> bool:
     """Whether it is known that no tensor refers to it."""
     return _use_count is not None and _use_count(storage._cdata) == 1
+
+
+def revived(storage: torch.UntypedStorage) -> torch.UntypedStorage:
+    """One from a weak reference. Torch 2.6 must be told that Python holds it again."""
+    getattr(storage, "_fix_weakref", lambda: None)()
+    return storage

@@ -97,9 +97,10 @@ def stiffness(
     return max(estimates) if math.isfinite(estimates[0]) else math.inf
 
 
-def mean_stiffness(draws: PilotDraws, geometry: Geometry) -> float:
-    """The mean curvature over all directions, which is what an acceptance rate follows."""
-    return geometry.whiten_force(draws.forces).square().mean().item()
+def stiffness_ratio(draws: PilotDraws, first: Geometry, second: Geometry) -> float:
+    """Of the mean curvatures over all directions, which is what an acceptance rate follows."""
+    one, other = (each.whiten_force(draws.forces).square().mean() for each in (first, second))
+    return float(one / other)
 
 
 def confinement(draws: PilotDraws, geometry: Geometry) -> float:
@@ -148,7 +149,7 @@ def drift_size(draws: PilotDraws, geometry: Geometry) -> float:
 
 def force_tail(draws: PilotDraws, geometry: Geometry) -> float:
     """The force's 99th percentile over its median, which is under 4 for a Gaussian."""
-    sizes = torch.linalg.vector_norm(_standardised(draws, geometry)[1], dim=-1).flatten()
+    sizes = torch.linalg.vector_norm(_standardised(draws, geometry)[1], dim=-1).flatten().cpu()
     median, upper = sizes.quantile(sizes.new_tensor([0.5, 0.99]))
     return float(upper / median)
 

@@ -47,7 +47,6 @@ class OwnSteps(MixingStage):
             state, aux = self._round(state, aux, recorder, (steps + done) // rounds)
         tuning.change(nonfinite=state.nonfinite)
         pilot.move_to(tuning.layout.flatten(state.position))
-        pilot.leave_out(state.nonfinite)
         pilot.steps_taken += steps
         draws = recorder.draws(temperature, has_energy=True)
         return draws._replace(forces=tuning.settings.scheme.raw_force(pilot.geometry, draws.forces))
@@ -67,7 +66,8 @@ class OwnSteps(MixingStage):
         assert carry.stats.accepted is not None
         accepted, failed_at = torch.stack([carry.stats.accepted.int(), carry.failures()]).cpu()
         if ((failed_at != NEVER_FAILED) & (failed_at != SKIPPED)).any():
-            runner.check()  # Only now, since it waits for the device again.
+            runner.check()  # Only now, since these wait for the device again.
+            tuning.pilot.leave_out(carry.failures() < NEVER_FAILED)
         if len(accepted := accepted[failed_at == NEVER_FAILED]):
             self._steer(accepted.double() / steps, steps)
         return bound.state_after(carry, runner.step, state.backend, state.compiler), carry.aux

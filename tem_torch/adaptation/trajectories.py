@@ -49,12 +49,10 @@ class Trajectories(OwnSteps):
     def _adapt(self, typical: PilotDraws) -> bool:
         tuning, old = self.tuning, self.tuning.pilot.geometry
         if self._refit(typical):
-            before, after = (
-                estimators.mean_stiffness(typical, each) for each in (old, tuning.pilot.geometry)
-            )
+            ratio = estimators.stiffness_ratio(typical, old, tuning.pilot.geometry)
             # The step follows the stiffness at once, which tuning would take many rounds to do.
-            if 0 < min(before, after) <= max(before, after) < math.inf:
-                self._scale_step(math.sqrt(before / after))
+            if 0 < ratio < math.inf:
+                self._scale_step(math.sqrt(ratio))
         is_settled = super()._adapt(typical)
         spread, product = estimators.widest_spread(typical, tuning.pilot.geometry)
         if not 0 < spread < math.inf:

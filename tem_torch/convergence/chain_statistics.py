@@ -88,8 +88,9 @@ def of_snapshots(
     if energies is not None:
         values = torch.cat([values, energies[judged, :, None]], -1)
     means, variances, length = Halves.of((values - values[-1]).transpose(0, 1))
-    means = means.cpu().double() + values[-1, :, None].cpu().double()
-    halves = Halves(means, variances.cpu().double(), length)
+    moments = torch.stack([means, variances, values[-1, :, None].expand_as(means)])
+    means, variances, origins = moments.cpu().double()  # In one wait for the device.
+    halves = Halves(means + origins, variances, length)
     return ChainStatistics(halves, torch.arange(len(means)), features.name, features.layout.size)
 
 

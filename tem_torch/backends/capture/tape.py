@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 
-from tem_torch._util.internals import is_all_zeros
+from tem_torch._util.internals import is_all_zeros, revived
 from tem_torch.backends.capture.graph import (
     Input,
     Instruction,
@@ -68,7 +68,7 @@ class Tape:
 
     def varying_storages(self) -> set[torch.UntypedStorage]:
         """Those that are still in use."""
-        return {key for key, each in self._storages.items() if each.number is not None}
+        return {revived(key) for key, each in self._storages.items() if each.number is not None}
 
     def note_export(self, tensor: torch.Tensor) -> None:
         """Python now holds its values, and through NumPy may change them."""
