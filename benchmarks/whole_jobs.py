@@ -24,14 +24,14 @@ def two_wells(x):
 
 
 def jobs(device):
-    """Each job's title, kernel, start, draws, steps a draw, and warm-up."""
+    """Each job's title, kernel, start, draws, and steps a draw."""
     every = workloads(device)
     far = torch.full((1000, 2), 100.0, device=device)
     return {
-        "readme": ("The README's example", tt.TEM(two_wells), far, 20, 200, 2000),
-        "demo": ("`make demo`", every["paper"].kernel(), every["paper"].x0, 64, 256, 0),
-        "well": ("Double well, 1024 × 100", tt.TEM(double_well), every["well"].x0, 20, 200, 2000),
-        "lattice": ("Lattice, 128 × 1000", tt.TEM(lattice), every["lattice"].x0, 20, 200, 2000),
+        "readme": ("The README's example", tt.TEM(two_wells), far, 20, 200),
+        "demo": ("`make demo`", every["paper"].kernel(), every["paper"].x0, 64, 256),
+        "well": ("Double well, 1024 × 100", tt.TEM(double_well), every["well"].x0, 20, 200),
+        "lattice": ("Lattice, 128 × 1000", tt.TEM(lattice), every["lattice"].x0, 20, 200),
     }
 
 
@@ -62,8 +62,9 @@ def blackjax_job(name, potential, x0, draws, thin, warmup):
 
 
 def one_job(name, contestant, device):
-    _, kernel, x0, draws, thin, warmup = jobs(device)[name]
+    _, kernel, x0, draws, thin = jobs(device)[name]
     if contestant == "BlackJAX":
+        warmup = tt.sample(kernel, x0, seed=0, progress=False).report.warmup_steps
         return seconds(blackjax_job(name, kernel.potential, x0, draws, thin, warmup))
     options = {"thin": thin, "seed": 0, "progress": False}
     options |= {"compile": False} if contestant == "compile=False" else {}
