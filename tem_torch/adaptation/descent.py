@@ -12,6 +12,9 @@ from tem_torch.adaptation.scout import lowest_points
 from tem_torch.adaptation.stranded import NEGLIGIBLE, LogMass
 from tem_torch.adaptation.tuning import Tuning
 from tem_torch.adaptation.windows import Place, Stage, growing, run_windows
+from tem_torch.diffusion import Geometry
+from tem_torch.maps import transform
+from tem_torch.truncation.projections import safe_norm
 
 _FIRST_WINDOW = 12
 # The energy has stopped falling once it falls by under this many T·√d from half to half a window.
@@ -52,7 +55,7 @@ class Descent(Stage[PilotDraws]):
             is_done = is_level or pilot.steps_taken > _LONG_DESCENT
         if tuning.form is None or tuning.is_random or len(draws.positions) < 2:
             return is_done
-        if tuning.refit(_differences(tuning.equilibrium.centred(draws))):
+        if tuning.refit(_differences(tuning.equilibrium.centred(draws), pilot.geometry)):
             pilot.rescale_steps()
         has_rows = draws.positions.shape[:2].numel() >= tuning.form.rows_wanted(size)
         return is_done and has_rows and window > 0
@@ -88,12 +91,16 @@ class Descent(Stage[PilotDraws]):
         return later.of_chains(stays[pilot.living])
 
 
-def _differences(draws: PilotDraws) -> PilotDraws:
-    """From step to step, which shows the curvature wherever a chain is. All chains count alike."""
+def _differences(draws: PilotDraws, geometry: Geometry) -> PilotDraws:
+    """From step to step, which shows the curvature wherever a chain is.
+
+    Its shape is wanted, and each chain's own step follows its size. So all get the median size.
+    """
     moves, changes = draws.positions.diff(dim=0), draws.forces.diff(dim=0)
-    work = (moves * changes).sum(-1, keepdim=True).abs().mean(0)
-    weight = torch.where(work > 0, (work.median() / work).sqrt(), 1).nan_to_num(0, 0)
-    weight = weight.where(weight.any(), 1)
-    return estimators.without_strays(
-        PilotDraws(moves * weight, changes * weight, draws.temperature)
-    )
+    whitened = transform(geometry.whiten, moves), geometry.whiten_force(changes)
+    sizes = torch.stack([safe_norm(each).mean(0) for each in whitened])
+    weights = sizes.where(sizes > 0, math.nan).nanmedian(1, keepdim=True).values / sizes
+    # A chain that met no curvature, as on a slope, still shows how far it went.
+    weights = weights.nan_to_num(1, 1)[..., None]
+    scaled = PilotDraws(moves * weights[0], changes * weights[1], draws.temperature)
+    return estimators.without_strays(scaled)

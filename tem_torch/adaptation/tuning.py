@@ -74,8 +74,10 @@ class Tuning:
 
     @property
     def has_run_off(self) -> bool:
-        """The pilot's steps have met no curvature."""
-        return bool(self.pilot.size[self.pilot.living].median() >= LARGEST_STEP / 10)
+        """The pilot's steps have met no curvature. A metric from far out may just be tiny."""
+        size = self.pilot.size[self.pilot.living].median().item()
+        scale = min(self.metric.matrix.max().item(), 1) if self.form else 1
+        return size * scale >= LARGEST_STEP / 10
 
     def change(self, **fields: Any) -> None:
         self.state = dataclasses.replace(self.state, **fields)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import tem_torch as tt
 
@@ -37,6 +37,13 @@ def test_chains_that_agree_on_a_plateau_are_taken_past_it(Kernel):
 
     run = tt.sample(Kernel(energy), torch.zeros(64, 5), 10, thin=100, seed=0)
     assert_mean((run.samples[..., 0] - 400) ** 2, 1, resolves=0.4, bias=0.01)
+
+
+@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALT])
+def test_starts_whose_curvatures_differ_by_a_hundred_orders_come_in(Kernel):
+    kernel = Kernel(lambda x: (x.exp() + (-x).exp()).sum(-1), preconditioner="auto")
+    run = tt.sample(kernel, 300 * torch.rand(64, 3).double() - 150, 10, thin=100, seed=0)
+    assert_mean(run.samples.cosh(), special.k1(2) / special.k0(2), resolves=0.05, bias=0.005)
 
 
 def test_a_funnels_neck_is_not_taken_for_a_better_place():

@@ -5,7 +5,7 @@ import math
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
@@ -64,7 +64,7 @@ class Backstop:
     on_mismatch: Callable[[], None] | None = None
     has_looked: bool = False
     refuted: bool = False
-    _comparison: Callable[[], Comparison | None] = lambda: None
+    _comparisons: dict[int, Callable[[], Comparison | None]] = field(default_factory=dict)
     _digests: Sequence[tuple[torch.Tensor, torch.Tensor]] = ()
 
     def __post_init__(self) -> None:
@@ -77,9 +77,12 @@ class Backstop:
             if read.untyped_storage() is each.untyped_storage()
         ]
 
-    def compare_by(self, method: Comparison) -> None:
-        """For as long as the compiled code that it belongs to is in use."""
-        self._comparison = weakref.WeakMethod(method)
+    def compare_by(self, method: Comparison, chains: int) -> None:
+        """While its compiled code is in use. A sharded model has code for two sizes of batch."""
+        self._comparisons[chains] = weakref.WeakMethod(method)
+
+    def _comparison(self, x: torch.Tensor) -> Comparison | None:
+        return self._comparisons.get(len(x), lambda: None)()
 
     def mismatch(self, x: torch.Tensor) -> str | None:
         """How the function differs at `x`, if it does."""
@@ -114,7 +117,7 @@ class Backstop:
                 expected = []
             if len(results) != len(expected) or not are_close(results, expected):
                 return _CHANGED
-        if (agrees := self._comparison()) and not agrees(x, results, False):
+        if (agrees := self._comparison(x)) and not agrees(x, results, False):
             return "gives other values than its compiled code does"
         return None
 
@@ -124,7 +127,7 @@ class Backstop:
         if not all(map(are_equal, self.recording.inputs, self.data)):
             return False
         rows = math.ceil(_ROWS_TRIED * len(x)) if x.numel() >= _LARGE_BATCH else len(x)
-        if (agrees := self._comparison()) and self.recording.results[0].shape[0] == len(x):
+        if (agrees := self._comparison(x)) and self.recording.results[0].shape[0] == len(x):
             with contextlib.suppress(Exception), borrowed_generators():
                 results = self.function(x[:rows].clone(), *self.more)
                 return len(results[0]) == rows and agrees(x, results, True)

@@ -108,7 +108,7 @@ class NativeFunction(BoundFunction):
             raise NotCompilable("its native code gives other values than the function does")
         captured.checked = True
         if captured.backstop:
-            captured.backstop.compare_by(self.agrees)
+            captured.backstop.compare_by(self.agrees, len(x))
 
     def __call__(
         self, x: torch.Tensor, rows: int | None = None, time: torch.Tensor | None = None
