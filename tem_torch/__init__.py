@@ -16,9 +16,10 @@ from tem_torch.kernels.tamed import TamedEuler
 from tem_torch.kernels.tem import TEM
 from tem_torch.results.estimate import Estimate
 from tem_torch.results.report import Report
+from tem_torch.results.run import Run
 from tem_torch.results.summary import Summary
 from tem_torch.sampling.estimate import estimate
-from tem_torch.sampling.sample import Run, sample
+from tem_torch.sampling.sample import sample
 from tem_torch.state import ChainState, StepInfo
 from tem_torch.tempering.kernel import ParallelTempering
 from tem_torch.training.optimizer import LangevinOptimizer

@@ -156,6 +156,8 @@ class DriftFn:
 
     # Whether it takes batches of one length only.
     fixed_batch = False
+    # So many of the first `args` are one row of what the function takes for each chain.
+    alike = 0
 
     def __init__(
         self,
@@ -229,6 +231,20 @@ class DriftFn:
         other = copy.copy(self)
         other.potential = potential
         return other
+
+    def for_law_of(self, chain: int) -> "DriftFn":
+        """One that gives every row the `chain_args` of that chain, and counts by itself."""
+        other = copy.copy(self)
+        rows = [map_position(lambda part: part[chain].clone(), each) for each in self.chain_args]
+        other.args, other.chain_args, other.alike = (*rows, *self.args), (), len(rows)
+        other.stand_ins, other.evaluations = [], Evaluations()
+        return other
+
+    def chain_args_for(self, chains: int) -> list[Any]:
+        def repeated(row: torch.Tensor) -> torch.Tensor:
+            return row.expand(chains, *row.shape).contiguous()
+
+        return [*self.chain_args, *(map_position(repeated, e) for e in self.args[: self.alike])]
 
     def _autograd_force(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         try:
@@ -320,7 +336,8 @@ class DriftFn:
     def _apply(self, function: Function, position: Position) -> Any:
         time = () if self.time is None else (self.time.to(self.dtype, copy=True),)
         if self.batched:
-            return function(position, *time, *self.chain_args, *self.args)
+            own = self.chain_args_for(tensors_of(position)[0].shape[0])
+            return function(position, *time, *own, *self.args[self.alike :])
 
         def at_point(point: Position, *rows: Any) -> Any:
             return function(point, *time, *rows, *self.args)

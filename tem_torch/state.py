@@ -1,8 +1,9 @@
 """Everything that changes during a run."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -61,6 +62,26 @@ class ChainState:
     restarts: int = 0
     # The dtype of x0, which the user's functions are called with.
     input_dtype: torch.dtype
+    # For a batch of groups, the state of each, which alone holds what it has learnt and carries.
+    groups: tuple["ChainState", ...] = ()
+
+    @classmethod
+    def of_groups(cls, groups: Sequence["ChainState"]) -> "ChainState":
+        """Internal. Its step is the latest group's."""
+        first = groups[0]
+        return cls(
+            position=map_position(lambda *rows: torch.cat(rows), *(e.position for e in groups)),
+            step=max(each.step for each in groups),
+            seed=first.seed,
+            nonfinite=torch.cat([each.nonfinite for each in groups]),
+            backend=first.backend,
+            compiler=first.compiler,
+            time=max(each.time for each in groups),
+            kernel_name=first.kernel_name,
+            restarts=sum(each.restarts for each in groups),
+            input_dtype=first.input_dtype,
+            groups=tuple(groups),
+        )
 
     def to(self, device: torch.device | str) -> "ChainState":
         """The same state on another device.
@@ -71,7 +92,8 @@ class ChainState:
             >>> kernel.init(well.start(8), seed=0).to("cpu").position.device.type
             'cpu'
         """
-        return self.map_batches(lambda batch: batch.to(device))
+        moved = self.map_batches(lambda batch: batch.to(device))
+        return dataclasses.replace(moved, groups=tuple(each.to(device) for each in self.groups))
 
     def save(self, path: archive.PathLike) -> None:
         """Write the state to one file, atomically. The energy and its weights are no part of it.
@@ -96,7 +118,11 @@ class ChainState:
             >>> tt.ChainState.load("chains.tem").seed
             7
         """
-        contents = archive.read(path)["state"]
+        stored = archive.read(path)
+        if "state" not in stored:
+            files = [group_file(path, number) for number in range(stored["groups"])]
+            return cls.of_groups([cls.load(each, device) for each in files])
+        contents = stored["state"]
         saved_on = torch.device(contents["device"])
         if device is None and not _is_present(saved_on):
             raise ValueError(f'{path} was saved on {saved_on}, which is absent. Pass device="cpu".')
@@ -109,6 +135,7 @@ class ChainState:
             position=map_position(function, self.position),
             nonfinite=function(self.nonfinite),
             aux=tuple(map(function, self.aux)),
+            groups=(),
         )
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
@@ -119,6 +146,17 @@ class ChainState:
             f"ChainState(chains={len(self.nonfinite)}, step={self.step}, seed={self.seed}, "
             f"backend={self.backend!r}, step_size={self.step_size}, region={self.region})"
         )
+
+
+def blocks(chains: int, groups: int) -> list[slice]:
+    """The rows of each group."""
+    size = chains // groups
+    return [slice(first, first + size) for first in range(0, chains, size)]
+
+
+def group_file(checkpoint: archive.PathLike, group: int) -> Path:
+    """Where the checkpoint of a batch of groups keeps that of one."""
+    return Path(f"{checkpoint}.groups", str(group))
 
 
 def encode_state(state: ChainState) -> dict[str, Any]:
@@ -141,7 +179,7 @@ def encode_state(state: ChainState) -> dict[str, Any]:
         "restarts": state.restarts,
         "input_dtype": archive.dtype_name(state.input_dtype),
         "device": str(state.nonfinite.device),
-    }
+    } | ({"groups": list(map(encode_state, state.groups))} if state.groups else {})
 
 
 def decode_state(stored: dict[str, Any]) -> ChainState:
@@ -162,6 +200,7 @@ def decode_state(stored: dict[str, Any]) -> ChainState:
         learnt=stored.get("learnt"),
         restarts=stored.get("restarts", 0),
         input_dtype=archive.dtype_named(stored["input_dtype"]),
+        groups=tuple(map(decode_state, stored.get("groups", ()))),
     )
 
 

@@ -40,7 +40,7 @@ _HOMES = {
     "It belongs to the run, as in tt.sample(kernel, x0, {}=...).": (
         *("num_samples", "warmup_steps", "thin", "seed", "args", "chain_args", "observe"),
         *("compile", "progress", "nonfinite", "checkpoint", "distributed"),
-        *("target_ess", "max_seconds"),
+        *("target_ess", "max_seconds", "groups"),
     ),
     "Only tt.BAOAB and tt.MALT have {}.": ("friction",),
     "Only tt.MALT has {}.": ("num_steps", "jitter"),

@@ -37,14 +37,18 @@ _KERNELS_WOULD_SERVE = (
 
 
 class Job(NamedTuple):
-    """The `gradients` that a call takes for each chain, and what any `repeats` of it share."""
+    """The `gradients` that a call takes for each chain, and what any `repeats` of it share.
+
+    It may be one of so many `groups`, which share their compiled code too.
+    """
 
     gradients: float
     repeats: Repeats | None = None
+    groups: int = 1
 
     @property
     def calls(self) -> int:
-        return _TRAINING_CALLS if self.repeats else 1
+        return _TRAINING_CALLS if self.repeats else self.groups
 
 
 class _Option(NamedTuple):

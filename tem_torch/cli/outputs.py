@@ -7,7 +7,7 @@ from pathlib import Path
 from tem_torch._util.archive import replacing
 from tem_torch.layout import Layout, tensors_of
 from tem_torch.results.arviz import require_netcdf, save_netcdf
-from tem_torch.sampling.sample import Run
+from tem_torch.results.run import Run
 
 _PLOTTED_COORDINATES = 4
 _PICTURES = (".png", ".pdf", ".svg")
@@ -40,7 +40,7 @@ def save_draws(run: Run, path: Path) -> None:
         run.save(path)
         return
     try:
-        save_netcdf(run.samples, run.report.nonfinite, path)
+        save_netcdf(run.samples, run.report.nonfinite, len(run.state.groups) or 1, path)
     except (ValueError, TypeError) as error:  # The format refuses some names and dtypes.
         run.save(rescue := path.with_name(path.name + ".npz"))
         raise ValueError(

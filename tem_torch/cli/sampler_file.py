@@ -20,7 +20,7 @@ from tem_torch.layout import checked_start, tensors_of
 
 _OPTIONAL = (
     *("num_samples", "warmup_steps", "thin", "seed", "args", "chain_args"),
-    *("observe", "compile", "nonfinite"),
+    *("observe", "compile", "nonfinite", "groups"),
 )
 # What other samplers, and our flags, call the settings.
 _MISTAKEN_FOR = {

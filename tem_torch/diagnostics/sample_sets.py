@@ -14,8 +14,8 @@ from tem_torch._util.checks import real_tensor, whole_number
 from tem_torch._util.devices import where_float64_is
 from tem_torch._util.generators import seeded_generators
 from tem_torch.layout import Layout, describe_shape, map_position, tensors_of
+from tem_torch.results.run import Run
 from tem_torch.results.summary import finite_chains
-from tem_torch.sampling.sample import Run
 
 EventDims = int | Mapping[str, int] | None
 

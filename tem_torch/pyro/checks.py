@@ -9,7 +9,7 @@ from tem_torch.convergence.halves import Halves
 from tem_torch.errors import name_chains
 from tem_torch.kernels.base import settings_of
 from tem_torch.layout import Layout
-from tem_torch.sampling.sample import Run
+from tem_torch.results.run import Run
 
 _FEWEST_DRAWS = 20
 _LARGEST_R_HAT = 1.05

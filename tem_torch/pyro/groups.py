@@ -24,8 +24,8 @@ from tem_torch.pyro.plates import name_axes, plates_of
 from tem_torch.pyro.predictive import predict
 from tem_torch.pyro.vectorised import for_each_draw
 from tem_torch.results.arviz import Axes, as_array, from_arrays, require_arviz
+from tem_torch.results.run import Run
 from tem_torch.results.summary import finite_chains
-from tem_torch.sampling.sample import Run
 
 # The groups' names go before the sites', so that all of a point's values fit in one dict.
 _COMPUTED, _LIKELIHOOD, _STATS = "posterior/", "log_likelihood/", "sample_stats/"

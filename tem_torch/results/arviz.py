@@ -2,7 +2,7 @@
 
 import importlib.util
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +18,28 @@ _FOR_NETCDF = ("arviz", "h5netcdf", "h5py")
 
 Arrays = dict[str, Any]
 # For some variables, a name or None for each axis after those of the chain and the draw.
-Axes = Mapping[str, list[str | None]]
+Axes = Mapping[str, Sequence[str | None]]
 
 
-def to_arviz(draws: Position, nonfinite: torch.Tensor, for_file: bool = False) -> Any:
-    """`InferenceData` for ArviZ 0.x, and a `DataTree` for 1.x. A plain tensor is named `x`."""
-    finite = finite_chains(nonfinite, "ArviZ data").cpu()
-    samples = draws if isinstance(draws, Mapping) else {"x": draws}
+def to_arviz(
+    draws: Position, nonfinite: torch.Tensor, groups: int = 1, for_file: bool = False
+) -> Any:
+    """`InferenceData` for ArviZ 0.x, and a `DataTree` for 1.x. A plain tensor is named `x`.
+
+    ArviZ pools chains, so groups get an axis of their own, after that of the draws.
+    """
+    finite = finite_chains(nonfinite.view(groups, -1).any(0), "ArviZ data").cpu()
+    samples, axes = dict(draws) if isinstance(draws, Mapping) else {"x": draws}, {}
+    for name, part in samples.items() if groups > 1 else ():
+        samples[name] = part.unflatten(0, (groups, -1)).movedim(0, 2)
+        axes[name] = ["group", *(f"{name}_dim_{axis}" for axis in range(part.ndim - 2))]
     posterior = {name: as_array(part.cpu()[finite]) for name, part in samples.items()}
-    return from_arrays({"posterior": posterior}, finite.nonzero().flatten().tolist(), {}, for_file)
+    chains = finite.nonzero().flatten().tolist()
+    return from_arrays({"posterior": posterior}, chains, axes, for_file)
 
 
-def save_netcdf(draws: Position, nonfinite: torch.Tensor, path: Path) -> None:
-    data = to_arviz(draws, nonfinite, for_file=True)
+def save_netcdf(draws: Position, nonfinite: torch.Tensor, groups: int, path: Path) -> None:
+    data = to_arviz(draws, nonfinite, groups, for_file=True)
     with replacing(path) as draft:
         data.to_netcdf(draft.name, engine="h5netcdf")
 

@@ -1,7 +1,7 @@
 """The result of `estimate`, and the errors of what is derived from it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ import torch
 from tem_torch._util.isolation import plain_torch
 from tem_torch.kernels.base import Kernel
 from tem_torch.layout import Layout, Position, map_position, tensors_of
+from tem_torch.results.groups import chosen_group
 from tem_torch.results.report import Report
 from tem_torch.state import ChainState
 
@@ -38,6 +39,15 @@ class Averages:
         if len(shares) > _MOST_BATCHES:
             shares = torch.stack([each.sum(0) for each in shares.tensor_split(_MOST_BATCHES)])
         return cls(mean, sd, stderr, shares, layout)
+
+    @classmethod
+    def of_groups(cls, groups: Sequence["Averages"]) -> "Averages":
+        """Groups are independent, so one batch of each can be left out at once."""
+        mean, sd, stderr = map(
+            torch.stack, zip(*((e.mean, e.sd, e.stderr) for e in groups), strict=True)
+        )
+        shares = torch.nn.utils.rnn.pad_sequence([each.shares for each in groups])
+        return cls(mean, sd, stderr, shares, groups[0].layout)
 
     def jackknife(self, g: Callable[[Any], Any], dtype: torch.dtype) -> tuple[Position, Position]:
         def at(mean: torch.Tensor) -> Position:
@@ -78,6 +88,8 @@ def _as_tensors(value: Any, like: torch.Tensor) -> Position:
 class Estimate:
     """The result of `estimate`. Each statistic is shaped like one chain's value of `f`.
 
+    With `groups`, each has a leading axis for the group.
+
     Attributes:
         mean: of `f` over chains and steps.
         stderr: its Monte Carlo standard error, which leaves out the step size's bias.
@@ -95,6 +107,19 @@ class Estimate:
     sd: Any = None
     ess: Any = None
     _averages: Averages | None = field(default=None, repr=False)
+    _groups: tuple["Estimate", ...] = field(default=(), repr=False)
+
+    def group(self, index: int) -> "Estimate":
+        """That group's estimate, with its own kernel, state and report, as if it had run alone.
+
+        Examples:
+            >>> heat = torch.tensor([1.0, 4.0]).repeat_interleave(32)
+            >>> kernel = tt.MALT(tt.targets.Gaussian(1.0), temperature=heat)
+            >>> found = tt.estimate(kernel, torch.zeros(64, 1), torch.square, 500, groups=2, seed=0)
+            >>> round(found.group(1).mean.item()), found.group(1).kernel.temperature
+            (4, 4.0)
+        """
+        return chosen_group(self, self._groups, index)
 
     def derive(self, g: Callable[[Any], Any]) -> tuple[Any, Any]:
         """`g(mean)` and its standard error, by the jackknife over chains, or batches if few.
@@ -130,10 +155,14 @@ class Estimate:
 
 
 def make_estimate(
-    averages: Averages, state: ChainState, kernel: Kernel, report: Report
+    averages: Averages,
+    state: ChainState,
+    kernel: Kernel,
+    report: Report,
+    groups: Sequence[Estimate] = (),
 ) -> Estimate:
     """In the dtype of the chains."""
     like = tensors_of(state.position)[0]
     flat = averages.mean, averages.stderr, averages.sd, (averages.sd / averages.stderr).square()
     mean, stderr, sd, ess = (averages.layout.unflatten(each.to(like)) for each in flat)
-    return Estimate(mean, stderr, state, kernel, report, sd, ess, averages)
+    return Estimate(mean, stderr, state, kernel, report, sd, ess, averages, tuple(groups))

@@ -71,11 +71,9 @@ class Report:
     warmup_gradients: int = 0
 
     def __repr__(self) -> str:
-        detail = self.compiler or self.backend_reason
-        reason = f" ({detail})" if detail else ""
         failed = name_chains(self.nonfinite) if self.nonfinite.any() else "none"
         rows = {
-            "backend": self.backend + reason,
+            "backend": self._backend(),
             "step size": f"{self.step_size:.4g}",
             "truncated": f"{self.truncated_fraction.mean():.3%} of steps",
             "non-finite": failed,
@@ -96,10 +94,17 @@ class Report:
         if self.odd_chains:
             rows["odd ones"] = name_chains(self.odd_chains)
         lines = [f"{name:<11} {value}" for name, value in rows.items()]
-        whole = "\n".join([*lines, *(f"warning     {text}" for text in self.warnings)])
-        # Printing must not fail where the output's encoding has no π, as in a file on Windows.
-        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-        return whole.encode(encoding, "backslashreplace").decode(encoding)
+        return printable([*lines, *(f"warning     {text}" for text in self.warnings)])
+
+    def _backend(self) -> str:
+        detail = self.compiler or self.backend_reason
+        return f"{self.backend} ({detail})" if detail else self.backend
+
+
+def printable(lines: list[str]) -> str:
+    """Printing must not fail where the output's encoding has no π, as in a file on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return "\n".join(lines).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def make_report(

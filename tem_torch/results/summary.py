@@ -18,6 +18,7 @@ from tem_torch.results.ranks import (
     quantile,
     rank_diagnostics,
 )
+from tem_torch.state import blocks
 from tem_torch.truncation.periods import Periods
 
 _ELEMENTS_AT_ONCE = 2**19
@@ -36,7 +37,8 @@ class Summary:
 
     For a coordinate that wraps, the mean and the sd are circular, the quantiles are taken round
     the mean, and the diagnostics are the worse of those of its cosine and its sine. Diagnostics are
-    NaN with fewer than 4 draws, and for a constant.
+    NaN with fewer than 4 draws, and for a constant. With `groups`, each statistic has a leading
+    axis for the group.
 
     Attributes:
         q5, q50, q95: quantiles.
@@ -59,6 +61,8 @@ class Summary:
     rank_r_hat: Any = None
     mcse_mean: Any = None
     mcse_sd: Any = None
+    # Whether each statistic has a leading axis for the group.
+    _grouped: bool = False
 
     def __getitem__(self, column: str) -> Position:
         if column not in _COLUMNS:
@@ -67,12 +71,16 @@ class Summary:
         return value
 
     def __repr__(self) -> str:
-        layout = Layout.of(self.mean, batch_dims=0)
+        layout = Layout.of(self.mean, batch_dims=int(self._grouped))
         # One that an earlier release pickled may have no errors, or no ranks either.
         numbers = _VALUES + _ERRORS * (self.mcse_mean is not None)
         columns, first_ess = numbers + (_PLAIN if self.ess_bulk is None else _RANKED), len(numbers)
-        table = torch.stack([layout.flatten(self[column]) for column in columns], 1)
-        names = [layout.name_coordinate(row) for row in range(min(len(table), _PRINTED_ROWS))]
+        table = torch.stack([layout.flatten(self[column]).flatten() for column in columns], 1)
+        names = [
+            f"group {row // layout.size}: " * self._grouped
+            + layout.name_coordinate(row % layout.size)
+            for row in range(min(len(table), _PRINTED_ROWS))
+        ]
         width = max(map(len, names))
         lines = [" " * width + "".join(f"{column:>11}" for column in columns)]
         for name, (*values, r_hat) in zip(names, table[: len(names)].tolist(), strict=True):
@@ -150,26 +158,36 @@ def _circular_columns(draws: torch.Tensor, periods: Periods) -> torch.Tensor:
 
 
 @safe_after_fork()
-def summarise(samples: Position, nonfinite: torch.Tensor, periods: PeriodsByKey) -> Summary:
-    finite = finite_chains(nonfinite, "summary")
+def summarise(
+    samples: Position, nonfinite: torch.Tensor, periods: PeriodsByKey, groups: int = 1
+) -> Summary:
+    """A group whose chains have all failed gets NaN."""
+    finite = finite_chains(nonfinite, "summary").cpu()
 
-    def table(key: str | None, part: torch.Tensor) -> torch.Tensor:
-        flat, blocks = part.reshape(*part.shape[:2], -1), []
+    def tables_of(key: str | None, part: torch.Tensor) -> torch.Tensor:
+        each = [table(key, part[rows], finite[rows]) for rows in blocks(len(finite), groups)]
+        return torch.stack(each, 1) if groups > 1 else each[0]
+
+    def table(key: str | None, part: torch.Tensor, kept: torch.Tensor) -> torch.Tensor:
+        flat, found = part.reshape(*part.shape[:2], -1), []
         width = max(1, _ELEMENTS_AT_ONCE // (flat.shape[0] * flat.shape[1]))
         for first in range(0, flat.shape[2], width):
             chosen = slice(first, first + width)
-            block = flat[..., chosen].cpu()[finite.cpu()].double()
+            block = flat[..., chosen].cpu().double()
+            block = block[kept] if kept.any() else block * math.nan
             own = Periods(*(each[chosen] for each in periods[key])) if key in periods else None
-            blocks.append(_circular_columns(block, own) if own else _columns(block))
+            found.append(_circular_columns(block, own) if own else _columns(block))
         dtype = part.dtype if part.is_floating_point() else torch.float32
-        return torch.cat(blocks, -1).reshape(-1, *part.shape[2:]).to(dtype).to(part.device)
+        return torch.cat(found, -1).reshape(-1, *part.shape[2:]).to(dtype).to(part.device)
 
     if isinstance(samples, torch.Tensor):
-        tables: Position = table(None, samples)
+        tables: Position = tables_of(None, samples)
     else:
-        tables = {key: table(key, part) for key, part in samples.items()}
+        tables = {key: tables_of(key, part) for key, part in samples.items()}
     columns: list[Any] = [
         map_position(lambda each, row=row: each[row], tables) for row in range(len(_COLUMNS))
     ]
     left_out = tuple(nonfinite.nonzero().flatten().tolist())
-    return Summary(**dict(zip(_COLUMNS, columns, strict=True)), left_out=left_out)
+    return Summary(
+        **dict(zip(_COLUMNS, columns, strict=True)), left_out=left_out, _grouped=groups > 1
+    )

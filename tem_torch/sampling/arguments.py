@@ -7,7 +7,7 @@ from tem_torch._util.checks import whole_number
 from tem_torch.adaptation.thinning import AutoThin
 from tem_torch.adaptation.warmup import SHORTEST_WARMUP
 from tem_torch.errors import name_chains
-from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
+from tem_torch.kernels.base import Kernel, checked_kernel
 from tem_torch.layout import has_values
 from tem_torch.noise import resolve_seed
 from tem_torch.runtime.distributed import SingleProcess
@@ -16,18 +16,10 @@ from tem_torch.state import ChainState
 
 
 def start_of(
-    kernel: Kernel,
-    init: Any,
-    warmup_steps: int | str,
-    thin: int | AutoThin,
-    seed: int | None,
-    nonfinite: str,
+    settings: Settings, state: ChainState, warmup_steps: int | str, thin: int | AutoThin
 ) -> tuple[ChainState, int]:
-    """The first state, and the length of the warm-up unless it is extended."""
-    settings = settings_of(checked_kernel(kernel))
-    if nonfinite not in ("raise", "flag"):
-        raise ValueError(f'nonfinite must be "raise" or "flag", got {nonfinite!r}.')
-    state = _first_state(kernel, init, seed, nonfinite)
+    """The state to start from, and the length of the warm-up unless it is extended."""
+    state = settings.adopt(state)
     if isinstance(warmup_steps, int) and warmup_steps < SHORTEST_WARMUP:
         state = settings.without_warmup(state)
     warmup = _warmup_length(settings, state, warmup_steps, isinstance(thin, AutoThin))
@@ -54,7 +46,10 @@ def require_agreement(group: SingleProcess, digests: dict[str, str]) -> None:
             )
 
 
-def _first_state(kernel: Kernel, init: Any, seed: int | None, nonfinite: str) -> ChainState:
+def first_state(kernel: Kernel, init: Any, seed: int | None, nonfinite: str) -> ChainState:
+    checked_kernel(kernel)
+    if nonfinite not in ("raise", "flag"):
+        raise ValueError(f'nonfinite must be "raise" or "flag", got {nonfinite!r}.')
     if not isinstance(init, ChainState):
         if isinstance(getattr(init, "state", None), ChainState):
             raise TypeError("To carry on from a run, pass run.state.")
@@ -62,8 +57,7 @@ def _first_state(kernel: Kernel, init: Any, seed: int | None, nonfinite: str) ->
     if nonfinite == "raise" and has_values(init.nonfinite) and init.nonfinite.any():
         flagged = name_chains(init.nonfinite)
         raise ValueError(f'This state has failed {flagged}. Carry on with nonfinite="flag".')
-    state = settings_of(kernel).adopt(init)
-    return state if seed is None else dataclasses.replace(state, seed=resolve_seed(seed))
+    return init if seed is None else dataclasses.replace(init, seed=resolve_seed(seed))
 
 
 def _warmup_length(

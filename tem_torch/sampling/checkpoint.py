@@ -94,6 +94,14 @@ class Progress(NamedTuple):
         )
 
 
+def require_groups(path: Path, contents: dict[str, Any], groups: int) -> None:
+    if (saved := contents.get("groups", 1)) != groups:
+        raise ValueError(
+            f"The checkpoint {path} belongs to another call: groups was {saved} and is now "
+            f"{groups}. It was left as it is. Repeat the first call, or use a new path."
+        )
+
+
 class Checkpoint:
     """The files, as rank 0 sees them. `digests`, `signatures` and `data` identify the call.
 
@@ -126,6 +134,7 @@ class Checkpoint:
                         raise archive.damaged(self.draws_path, "a checkpoint needs this name")
             return None
         contents: dict[str, Any] = archive.read(self.path)
+        require_groups(self.path, contents, 1)
         if "call" not in contents:
             raise ValueError(
                 f"{self.path} is a saved state, not a checkpoint, and was left as it is. Pass "

@@ -1,13 +1,19 @@
 """Keeps a call in its checkpoint. Every rank calls it, but only the leading one touches files."""
 
+import contextlib
+from pathlib import Path
+
 import torch
 
+from tem_torch._util import archive
 from tem_torch._util.archive import PathLike
 from tem_torch.sampling import fingerprint
-from tem_torch.sampling.checkpoint import Checkpoint, Progress
+from tem_torch.sampling.checkpoint import Checkpoint, Progress, require_groups
 from tem_torch.sampling.data import data_signatures
 from tem_torch.sampling.draws import Draws
+from tem_torch.sampling.lock import sole_writer
 from tem_torch.sampling.plan import Plan
+from tem_torch.state import group_file
 from tem_torch.tempering.settings import TemperedSettings
 from tem_torch.tempering.witness import predates_stand_ins
 
@@ -15,6 +21,29 @@ _VAGUE_LADDER = (
     "An earlier release began this checkpoint from a prior that is too vague for it, so log Z is "
     "not reliable. Run again with a new checkpoint path."
 )
+
+
+def claim(stack: contextlib.ExitStack, plan: Plan, path: PathLike) -> list[PathLike]:
+    """Each group's checkpoint, which no other run may write while the `stack` lasts."""
+    files: list[PathLike] = [group_file(path, number) for number in range(plan.groups)]
+    with plan.group.together():
+        if plan.group.leads:
+            stack.enter_context(sole_writer(Path(path)))
+        if plan.group.leads and plan.groups > 1:
+            _begin_groups(Path(path), plan.groups)
+            group_file(path, 0).parent.mkdir(exist_ok=True)
+    return files if plan.groups > 1 else [path]
+
+
+def _begin_groups(path: Path, groups: int) -> None:
+    """The file at `path` only counts the groups. Without it, what they left is no checkpoint."""
+    if path.exists():
+        return require_groups(path, archive.read(path), groups)
+    for file in (group_file(path, number) for number in range(groups)):
+        if file.exists():
+            archive.read(file)  # It refuses what is not ours to remove.
+            file.unlink()
+    archive.write(path, {"groups": groups})
 
 
 class Checkpointer:

@@ -19,7 +19,7 @@ _BYTES_AT_ONCE = 2**24
 class Draws:
     """`samples` has a row for every rank's chains. This rank fills its own, until `exchange`.
 
-    If it `grows`, `count` is only a cap, and room is made as draws come.
+    If it `grows`, `count` is only a cap, and room is made as draws come. All `groups` need as much.
     `diverging` has a bool for each draw, or is None if those are not kept, or not all known.
     """
 
@@ -34,6 +34,7 @@ class Draws:
         may_fail: bool,
         device: torch.device | str | None,
         grows: bool = False,
+        groups: int = 1,
     ) -> None:
         def one_draw(part: torch.Tensor) -> torch.Tensor:
             dtype = torch.float32 if may_fail and not part.is_floating_point() else part.dtype
@@ -44,6 +45,7 @@ class Draws:
         self.bytes_a_draw = sum(part.nbytes for part in tensors_of(draw))
         self.observer, self.group, self._draw, self._cap = observer, group, draw, count
         self.filled = self._exchanged = 0
+        self._groups = groups
         self.samples = map_position(
             lambda part: part.new_empty(chains, 0, *part.shape[1:], device=home), draw
         )
@@ -54,7 +56,7 @@ class Draws:
             return
         count, home = max(count, min(2 * room, self._cap)), like.device
         require_room(
-            count * self.bytes_a_draw,
+            count * self.bytes_a_draw * self._groups,
             home,
             f"num_samples={count} draws of shape {describe_shape(self._draw)}",
             "Keep fewer with thin=, keep less with observe=, or average with tt.estimate."

@@ -57,7 +57,7 @@ class Driver:
     def backend(self) -> Backend:
         """Chosen only once the output is known to fit, and any checkpoint has been read."""
         plan, group = self.plan, self.plan.group
-        job = Job(plan.likely_steps * plan.settings.gradients_per_step)
+        job = Job(plan.likely_steps * plan.settings.gradients_per_step, groups=plan.groups)
         with group.together():
             backend = Backend.choose(self._compile, plan.drift_fn, self.state, job, group.rows)
         if len(set(group.collect(backend.compiler))) > 1:
@@ -183,8 +183,9 @@ class Driver:
         drawn, wanted = 0, rule.first()
         while wanted > drawn:
             self._advance(watch, self.warm + wanted * self.thin, sink)
-            if (drawn := wanted) < rule.cap and (finite := self._finite()).any():
-                wanted = rule.after(drawn, finite)
+            if (drawn := wanted) < rule.cap:
+                finite = self._finite()
+                wanted = rule.agreed(rule.after(drawn, finite) if finite.any() else drawn)
 
     def _finite(self) -> torch.Tensor:
         if self._runner is None:

@@ -1,5 +1,7 @@
 """`estimate`: a running mean and its standard error, in constant memory."""
 
+import functools
+import math
 from typing import Any, Literal
 
 from tem_torch._util.checks import positive_number, whole_number
@@ -8,11 +10,14 @@ from tem_torch._util.keywords import with_keyword_advice
 from tem_torch.backends.choice import Compile
 from tem_torch.backends.stepper import Watch
 from tem_torch.drift import Function
+from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.kernels.base import Kernel
 from tem_torch.layout import Position
-from tem_torch.results.estimate import Estimate, make_estimate
+from tem_torch.results.estimate import Averages, Estimate, make_estimate
+from tem_torch.results.groups import POOLED_LAWS, ReportOfGroups
 from tem_torch.results.summary import finite_chains
 from tem_torch.sampling.driver import Driver
+from tem_torch.sampling.groups import run_groups
 from tem_torch.sampling.plan import planning
 from tem_torch.sampling.stopping import SmallEnoughError, StoppingRule
 from tem_torch.sampling.sums import Sums
@@ -34,6 +39,7 @@ def estimate(
     seed: int | None = None,
     args: tuple[Any, ...] = (),
     chain_args: tuple[Any, ...] = (),
+    groups: int = 1,
     compile: Compile = "auto",
     progress: bool | None = None,
     nonfinite: Literal["raise", "flag"] = "raise",
@@ -44,7 +50,8 @@ def estimate(
     `num_steps` is rounded down to a multiple of `thin`. With a `target_stderr`, the run stops once
     every value's standard error is within it; `num_steps` is then the cap, and reaching it warns.
     `f` maps the batch to `(chains, ...)`, or to a dict of such tensors, and should have no side
-    effects. The other arguments are those of `sample`.
+    effects. If it requires more arguments, it gets the `chain_args`. The other arguments are those
+    of `sample`.
 
     Examples:
         >>> kernel, x0 = tt.MALT(tt.targets.Gaussian(3.0)), torch.zeros(64, 1)
@@ -73,19 +80,43 @@ def estimate(
         distributed=distributed,
         max_seconds=max_seconds,
         target=target_stderr,
-    ) as (plan, start):
-        observer, driver = plan.observer("f", f, start), Driver(plan, start)
-        del start
+        groups=groups,
+    ) as plans:
         may_stop = target_stderr is not None or max_seconds is not None
-        first = SmallEnoughError.first_stretch(draws) if may_stop else draws
-        sums = Sums(observer, plan.group, plan.chains, first)
-        rule = SmallEnoughError(draws, target_stderr, sums) if may_stop else StoppingRule(draws)
-        ended = driver.run(Watch(observer), sums.add, rule)
-        sums.close()
-        finite = finite_chains(ended.state.nonfinite, "estimate")
-        findings = sums.result(finite)[2] + rule.shortfall(ended.draws, finite)
-        found = ended.faults(
-            "averages", lambda: sums.statistics(finite) if sums.pieces > 1 else None
+        drivers = [Driver(*plans.pop(0)) for _ in range(len(plans))]
+        tasks = [functools.partial(_average, each, f, target_stderr, may_stop) for each in drivers]
+        results, warnings = run_groups(
+            tasks, lambda: [each.interrupted()[0] for each in drivers], shares=not distributed
         )
-        report, averages = ended.report(found, findings), sums.averages(finite)
-    return make_estimate(averages, ended.state, ended.filled_in(kernel), report)
+    averages, estimates = zip(*results, strict=True)
+    if len(estimates) == 1:
+        return results[0][1]
+    state = ChainState.of_groups([each.state for each in estimates])
+    report = ReportOfGroups.of([each.report for each in estimates], warnings)
+    return make_estimate(Averages.of_groups(averages), state, kernel, report, estimates)
+
+
+def _average(
+    driver: Driver, f: Function, target: float | None, may_stop: bool
+) -> tuple[Averages, Estimate]:
+    plan, draws = driver.plan, driver.plan.draws
+    observer = plan.observer("f", f, driver.state)
+    first = SmallEnoughError.first_stretch(draws) if may_stop else draws
+    sums = Sums(observer, plan.group, plan.chains, first)
+    rule = SmallEnoughError(draws, target, sums) if may_stop else StoppingRule(draws)
+    ended = driver.run(Watch(observer), sums.add, rule)
+    sums.close()
+    finite, nonfinite = ~ended.state.nonfinite, ended.state.nonfinite
+    if plan.groups > 1 and not finite.any():  # The other groups still have their estimates.
+        sums.sums.fill_(math.nan)
+        finite = nonfinite
+        findings: list[Finding] = [
+            (ConvergenceWarning, "Every chain met a non-finite value, so all is NaN.")
+        ]
+    else:
+        finite_chains(nonfinite, "estimate")
+        findings = sums.result(finite)[2] + rule.shortfall(ended.draws, finite)
+    findings += [(ConvergenceWarning, POOLED_LAWS.format("estimate"))] * plan.pools_laws
+    found = ended.faults("averages", lambda: sums.statistics(finite) if sums.pieces > 1 else None)
+    report, averages = ended.report(found, findings), sums.averages(finite)
+    return averages, make_estimate(averages, ended.state, ended.filled_in(plan.kernel), report)

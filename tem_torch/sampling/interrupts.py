@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from tem_torch.layout import Position, map_position
+from tem_torch.results.groups import joined_draws
 from tem_torch.sampling.draws import Draws, blank
 from tem_torch.sampling.driver import Driver
 from tem_torch.state import ChainState
@@ -36,3 +37,9 @@ def drawn_so_far(driver: Driver, draws: Draws) -> tuple[Position, ChainState]:
         )
         blank(samples, first_lost)
     return samples, state
+
+
+def joined_so_far(groups: list[tuple[Position, ChainState]]) -> tuple[Position, ChainState]:
+    if len(groups) == 1:
+        return groups[0]
+    return joined_draws([each for each, _ in groups]), ChainState.of_groups([e for _, e in groups])

@@ -1,9 +1,8 @@
-"""`sample` and its result."""
+"""`sample`."""
 
 import contextlib
 import math
-from dataclasses import dataclass
-from pathlib import Path
+import operator
 from typing import Any, Literal
 
 import torch
@@ -16,24 +15,19 @@ from tem_torch.backends.stepper import Watch
 from tem_torch.convergence.chain_statistics import of_draws
 from tem_torch.drift import Function
 from tem_torch.kernels.base import Kernel
-from tem_torch.layout import Position, describe_shape, map_position, tensors_of
-from tem_torch.results.arviz import to_arviz
+from tem_torch.layout import Position, map_position, tensors_of
 from tem_torch.results.effective_size import least_effective
-from tem_torch.results.npz import save_draws
-from tem_torch.results.report import Report
+from tem_torch.results.run import Run, run_of_groups
 from tem_torch.results.summary import (
-    PeriodsByKey,
-    Summary,
     periods_by_key,
-    summarise,
 )
 from tem_torch.sampling.arguments import checked_thin
-from tem_torch.sampling.checkpointer import Checkpointer
+from tem_torch.sampling.checkpointer import Checkpointer, claim
 from tem_torch.sampling.draws import Draws, blank
 from tem_torch.sampling.driver import Driver
 from tem_torch.sampling.fingerprint import digests_of
-from tem_torch.sampling.interrupts import drawn_so_far, handing_back, nothing_drawn
-from tem_torch.sampling.lock import sole_writer
+from tem_torch.sampling.groups import run_groups
+from tem_torch.sampling.interrupts import drawn_so_far, handing_back, joined_so_far, nothing_drawn
 from tem_torch.sampling.plan import Plan, planning
 from tem_torch.sampling.stopping import (
     EnoughEffectiveDraws,
@@ -43,76 +37,12 @@ from tem_torch.sampling.stopping import (
     checked_target,
     draws_wanted,
 )
-from tem_torch.state import ChainState
+from tem_torch.state import ChainState, blocks
 from tem_torch.truncation.periods import Periods
 
 # Where no num_samples caps a run with a target, its draws take at most this much.
 _MOST_BYTES = 2**30
-_JUDGED_ROWS = 8192
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """The result of `sample`.
-
-    Attributes:
-        samples: `(chain, draw, *event)`, or a dict of such tensors.
-        state: where the chains stopped; pass it to `sample` to carry on.
-        kernel: the kernel with every automatic setting filled in.
-        report: whether the run went well.
-        periods: internal; the coordinates of the samples that wrap.
-        diverging: internal; for a Pyro model, whether the step that gave each draw diverged.
-    """
-
-    samples: Any
-    state: ChainState
-    kernel: Kernel
-    report: Report
-    periods: PeriodsByKey | None = None
-    diverging: torch.Tensor | None = None
-
-    def summary(self) -> Summary:
-        """The mean, sd, quantiles, effective sample sizes and R-hat of each coordinate.
-
-        Examples:
-            >>> well = tt.targets.DoubleWell(2)
-            >>> kernel = tt.TEM(well, step_size=0.05)
-            >>> run = tt.sample(kernel, well.start(64), num_samples=20, thin=10, seed=0)
-            >>> run.summary().mean.shape
-            torch.Size([2])
-        """
-        return summarise(self.samples, self.report.nonfinite, self.periods or {})
-
-    def save(self, path: PathLike) -> None:
-        """Write the draws to a `.npz` file, atomically and without loss. `numpy.load` reads it.
-
-        It holds one array, `samples`, or one for each key of a dict.
-
-        Examples:
-            >>> import numpy
-            >>> well = tt.targets.DoubleWell(2)
-            >>> kernel = tt.TEM(well, step_size=0.05)
-            >>> run = tt.sample(kernel, well.start(64), num_samples=20, thin=10, seed=0)
-            >>> run.save("draws.npz")
-            >>> dict(numpy.load("draws.npz"))["samples"].shape
-            (64, 20, 2)
-        """
-        save_draws(self.samples, path)
-
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ data. It needs the `arviz` extra.
-
-        Examples:
-            >>> well = tt.targets.DoubleWell(2)
-            >>> kernel = tt.TEM(well, step_size=0.05)
-            >>> run = tt.sample(kernel, well.start(64), num_samples=20, thin=10, seed=0)
-            >>> run.to_arviz().posterior["x"].shape
-            (64, 20, 2)
-        """
-        return to_arviz(self.samples, self.report.nonfinite)
-
-    def __repr__(self) -> str:
-        return f"Run with samples of shape {describe_shape(self.samples)}\n{self.report}"
+_JUDGED_ROWS = 2048
 
 
 @untraced
@@ -129,6 +59,7 @@ def sample(
     seed: int | None = None,
     args: tuple[Any, ...] = (),
     chain_args: tuple[Any, ...] = (),
+    groups: int = 1,
     observe: Function | None = None,
     compile: Compile = "auto",
     progress: bool | None = None,
@@ -156,7 +87,10 @@ def sample(
             from torch's global generator.
         args: passed to the potential or drift after `x` and `chain_args`.
         chain_args: tensors with a row for each chain, passed after `x`.
-        observe: `observe(x)` is stored in place of `x`. It should have no side effects.
+        groups: the chains form so many equal, consecutive blocks. Each has one law, which its
+            `chain_args` or temperature give, and is tuned, checked and summarised by itself.
+        observe: `observe(x)` is stored in place of `x`. It should have no side effects. If it
+            requires more arguments, it gets the `chain_args`.
         compile: "auto" compiles where that pays, and runs eagerly if it fails; True raises then.
             "native" or "inductor" insists on that compiler.
         progress: a progress bar; by default, only once a run has lasted some seconds.
@@ -197,56 +131,116 @@ def sample(
             distributed=distributed,
             max_seconds=max_seconds,
             target=target.size if target else None,
-        ) as (plan, start),
+            groups=groups,
+        ) as plans,
         contextlib.ExitStack() as stack,
     ):
-        driver, group, flags = Driver(plan, start), plan.group, nonfinite == "flag"
-        stack.enter_context(handing_back(lambda: nothing_drawn(driver.state)))
-        observer, layout = plan.observer("observe", observe, start), plan.drift_fn.layout
-        grows = target is not None or max_seconds is not None
-        with group.together():
-            draws = Draws(observer, group, plan.chains, count, flags, samples_device, grows)
-        watch = Watch(observer, draws.keep_divergences(plan.settings.scheme, plan.drift_fn))
-        stack.enter_context(handing_back(lambda: drawn_so_far(driver, draws)))
-        x = layout.flatten(start.position)
-        periods = plan.settings.periods(layout, x) if observe is None else None
-        rule = _rule(plan, draws, target, periods, is_capped=num_samples is not None)
+        calls = [_Sampling(Driver(*plans.pop(0))) for _ in range(len(plans))]
+        stack.enter_context(handing_back(lambda: joined_so_far([each.so_far() for each in calls])))
+        for call in calls:
+            call.make_room(observe, target, samples_device, is_capped=num_samples is not None)
         if checkpoint is not None:
-            with group.together():
-                if group.leads:
-                    stack.enter_context(sole_writer(Path(checkpoint)))
-            digests = digests_of(
-                kernel,
-                start,
-                plan.steps,
-                num_samples=count,
-                thin=plan.thin,
-                warmup_steps=plan.warmup,
-                args=args,
-                chain_args=chain_args,
-                nonfinite=nonfinite,
-                observe=map_position(
-                    lambda part: part.new_empty(0, *part.shape[2:]), draws.samples
-                ),
+            paths = claim(stack, calls[0].driver.plan, checkpoint)
+            for call, path, rows in zip(
+                calls, paths, blocks(groups * calls[0].driver.plan.chains, groups), strict=True
+            ):
+                own = [map_position(operator.itemgetter(rows), each) for each in chain_args]
+                call.keep_in(
+                    path, seed, args=args, chain_args=type(chain_args)(own), nonfinite=nonfinite
+                )
+        runs, warnings = run_groups(
+            [each.run for each in calls],
+            lambda: [each.driver.interrupted()[0] for each in calls],
+            shares=not distributed,
+        )
+    calls.clear()
+    return runs[0] if groups == 1 else run_of_groups(runs, kernel, warnings)
+
+
+class _Sampling:
+    """One group's part of a call."""
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver = driver
+        self.draws: Draws | None = None
+
+    def so_far(self) -> tuple[Position, ChainState]:
+        driver = self.driver
+        return drawn_so_far(driver, self.draws) if self.draws else nothing_drawn(driver.state)
+
+    def make_room(
+        self,
+        observe: Function | None,
+        target: TargetESS | None,
+        device: torch.device | str | None,
+        is_capped: bool,
+    ) -> None:
+        plan, start = self.driver.plan, self.driver.state
+        observer, layout = plan.observer("observe", observe, start), plan.drift_fn.layout
+        grows = target is not None or plan.pace.seconds is not None
+        with plan.group.together():
+            self.draws = draws = Draws(
+                observer,
+                plan.group,
+                plan.chains,
+                plan.draws,
+                not plan.raises,
+                device,
+                grows,
+                plan.groups,
             )
-            driver.keep_in(Checkpointer(plan, checkpoint, draws, digests, x), seed)
-        del start, x
-        ended = driver.run(watch, draws.add, rule)
+        self.watch = Watch(observer, draws.keep_divergences(plan.settings.scheme, plan.drift_fn))
+        x = layout.flatten(start.position)
+        self.periods = plan.settings.periods(layout, x) if observe is None else None
+        self.rule = _rule(plan, draws, target, self.periods, is_capped)
+
+    def keep_in(self, path: PathLike, seed: int | None, **call: Any) -> None:
+        plan, start, draws = self.driver.plan, self.driver.state, self.draws
+        assert draws is not None
+        digests = digests_of(
+            plan.kernel,
+            start,
+            plan.steps,
+            num_samples=plan.draws,
+            thin=plan.thin,
+            warmup_steps=plan.warmup,
+            **call,
+            observe=map_position(lambda part: part.new_empty(0, *part.shape[2:]), draws.samples),
+        )
+        x = plan.drift_fn.layout.flatten(start.position)
+        checkpointer = Checkpointer(plan, path, draws, digests, x)
+        self.driver.keep_in(checkpointer, None if seed is None else start.seed)
+
+    def run(self) -> Run:
+        plan, draws, rule, periods = self.driver.plan, self.draws, self.rule, self.periods
+        assert draws is not None
+        ended = self.driver.run(self.watch, draws.add, rule)
         draws.exchange()
         draws.trim()
         samples, finite = draws.samples, ~ended.state.nonfinite
-        if flags and ended.draws:
+        if not plan.raises and ended.draws:
             blank(samples, ended.result.carry.failures() // ended.thin)
         found = ended.faults(
-            "positions" if observe is None else "observations",
+            "positions" if draws.observer.function is None else "observations",
             lambda: of_draws(samples, finite, periods),
             None
-            if target
+            if isinstance(rule, EnoughEffectiveDraws)
             else lambda: least_effective(_sparse(samples), finite, periods, math.inf),
         )
         report = ended.report(found, rule.shortfall(ended.draws, finite) if ended.draws else ())
-        wrapping = periods_by_key(periods, layout)
-        return Run(samples, ended.state, ended.filled_in(kernel), report, wrapping, draws.diverging)
+        kernel, wrapping = (
+            ended.filled_in(plan.kernel),
+            periods_by_key(periods, plan.drift_fn.layout),
+        )
+        return Run(
+            samples,
+            ended.state,
+            kernel,
+            report,
+            wrapping,
+            draws.diverging,
+            _pools_laws=plan.pools_laws,
+        )
 
 
 def _rule(
@@ -256,10 +250,12 @@ def _rule(
         return (StoppingRule if plan.pace.seconds is None else UntilTimeIsUp)(plan.draws)
     if not plan.settings.has_one_law(plan.drift_fn):
         raise ValueError(
-            "target_ess pools the chains, so they need one law that does not change: no "
-            "chain_args, one positive temperature, and no time_dependent=True. Give num_samples."
+            "target_ess pools the chains, so they need one law that does not change: one "
+            "positive temperature, and no time_dependent=True. Give num_samples, or groups= if "
+            "chain_args or temperatures give them several laws."
         )
-    cap = plan.draws if is_capped else min(plan.draws, max(1, _MOST_BYTES // draws.bytes_a_draw))
+    fitting = max(1, _MOST_BYTES // (plan.groups * draws.bytes_a_draw))
+    cap = plan.draws if is_capped else min(plan.draws, fitting)
     return EnoughEffectiveDraws(cap, target, draws, plan.chains, periods)
 
 

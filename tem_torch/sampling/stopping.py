@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from tem_torch._util.checks import positive_number, whole_number
+from tem_torch._util.turns import meet
 from tem_torch.errors import ConvergenceWarning, Finding
 from tem_torch.layout import Position, map_position
 from tem_torch.results.effective_size import EffectiveSize, least_effective
@@ -34,6 +35,10 @@ class StoppingRule:
     def after(self, drawn: int, finite: torch.Tensor) -> int:
         """How many draws are wanted in all, now that there are so many."""
         return drawn
+
+    def agreed(self, wanted: int) -> int:
+        """The groups of a batch have their draws in one tensor, so all take as many."""
+        return max(meet(wanted))
 
     def shortfall(self, drawn: int, finite: torch.Tensor) -> list[Finding]:
         """The warning for a run that has ended without reaching its target."""
@@ -142,6 +147,11 @@ class SmallEnoughError(StoppingRule):
             # A tenth more than the error calls for, since it is itself only an estimate.
             growth = min(max(1.1 * needed, growth), most)
         self.sums.extend(wanted := _within(int(growth * drawn), self.cap))
+        return wanted
+
+    def agreed(self, wanted: int) -> int:
+        """Each group stops by itself. They wait for each other, to share any time limit fairly."""
+        meet(wanted)
         return wanted
 
     def shortfall(self, drawn: int, finite: torch.Tensor) -> list[Finding]:

@@ -27,7 +27,7 @@ def position_after(
         progress=False,
         nonfinite="raise",
         distributed=False,
-    ) as (plan, start):
+    ) as [(plan, start)]:
         watch = Watch(plan.observer("observe", None, start))
         ended = Driver(plan, start, claims=False).run(watch, lambda *draws: None, StoppingRule(1))
         ended.report()

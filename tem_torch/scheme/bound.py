@@ -176,6 +176,7 @@ class BoundKernel:
             backend=backend,
             compiler=compiler,
             aux=tuple(part.detach().contiguous() for part in carry.aux),
+            groups=(),
         )
 
     def closing_force(self, x: torch.Tensor, step: int) -> torch.Tensor:

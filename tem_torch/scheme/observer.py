@@ -1,5 +1,7 @@
 """Applies the user's `observe` or `f` to many draws at once."""
 
+import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,6 +14,22 @@ from tem_torch.layout import (
     map_position,
     tensors_of,
 )
+
+
+def given_its_rows(function: Any, chain_args: Sequence[Any]) -> Any:
+    """A function of `x` alone. One that requires more arguments gets the first `chain_args`."""
+    if not chain_args:
+        return function
+    try:
+        parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
+    except (TypeError, ValueError):  # Torch's own functions have no signature.
+        return function
+    required = sum(e.kind < e.VAR_POSITIONAL and e.default is e.empty for e in parameters)
+    if required < 2:
+        return function
+    takes_all = any(each.kind is each.VAR_POSITIONAL for each in parameters)
+    rows = tuple(chain_args[: None if takes_all else required - 1])
+    return lambda x: function(x, *rows)
 
 
 class Observer:
