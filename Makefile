@@ -10,8 +10,8 @@ NEWEST_PYTHON ?= python3.14
 # Where the environments for other versions and platforms are made.
 ENVS ?= .
 # What depends on torch's private names, on Python's bytecode, on LLVM or on ArviZ.
-VERSION_TESTS := -m '' tests/integration/test_versions.py tests/backends/capture/test_purity.py \
-	tests/backends/native/test_cuda.py tests/results/test_arviz.py
+VERSION_TESTS := -m '' tests/integration/test_versions.py tests/compiler/capture/test_purity.py \
+	tests/compiler/native/test_cuda.py tests/results/test_arviz.py
 # What depends on the processor or the system: the compiler, the kernels, checkpoints, the command.
 PLATFORM_TESTS := @tests/platforms/tests.txt
 

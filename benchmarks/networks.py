@@ -17,9 +17,9 @@ from timing import median_ratio, print_table, seconds
 from workloads import Workload
 
 import tem_torch as tt
-from tem_torch.jit.builder import Function, Module, Pointer
-from tem_torch.jit.machine import MachineCode, processor
-from tem_torch.jit.values import multiply_add
+from tem_torch.compiler.jit.builder import Function, Module, Pointer
+from tem_torch.compiler.jit.machine import MachineCode, processor
+from tem_torch.compiler.jit.values import multiply_add
 
 PEERS = "plain loop", "`torch.compile`", "TorchEBM", "BlackJAX"
 

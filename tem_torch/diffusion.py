@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 
 from tem_torch._util.checks import real_tensor
-from tem_torch.layout import Layout, Position, describe_shape, has_values, map_position, tensors_of
+from tem_torch._util.internals import has_values
+from tem_torch.layout import Layout, Position, describe_shape, map_position, tensors_of
 from tem_torch.maps import Dense, Diagonal, Map, as_map, moved, transform
 from tem_torch.metric import Metric
 

@@ -11,25 +11,17 @@ from torch.distributions import Distribution
 
 from tem_torch._util.checks import HALF_DTYPES
 from tem_torch._util.devices import is_device_failure
-from tem_torch._util.internals import unchecked_grad
+from tem_torch._util.internals import has_values, unchecked_grad
 from tem_torch._util.isolation import (
     PlainOperands,
     autocast_types,
     uncompiled,
     without_reentrant_checkpoints,
 )
-from tem_torch.layout import (
-    Layout,
-    Position,
-    describe_shape,
-    has_values,
-    map_position,
-    tensors_of,
-)
+from tem_torch.errors import UNDEFINED
+from tem_torch.layout import Layout, Position, describe_shape, map_position, tensors_of
 
 Function = Callable[..., Any]
-# What a function raises where it is not defined, such as a failed Cholesky factorisation.
-UNDEFINED = (ValueError, RuntimeError, ArithmeticError)
 
 
 class Force(NamedTuple):

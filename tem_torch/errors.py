@@ -16,6 +16,8 @@ Note = Callable[[str, type[Warning]], None]
 _WarningFilter = Callable[[str, type[Warning]], bool]
 _warning_filter = contextvars.ContextVar[_WarningFilter | None]("warning_filter", default=None)
 
+# What a function raises where it is not defined, such as a failed Cholesky factorisation.
+UNDEFINED = (ValueError, RuntimeError, ArithmeticError)
 SIGN_ADVICE = (
     "Check the sign: the potential is an energy, so give -log_prob, and not a log-density. If the "
     "sign is right, add a confining term, or give Box(low, high, support=True)."

@@ -10,7 +10,7 @@ import torch
 
 from tem_torch._util.checks import HALF_DTYPES
 from tem_torch._util.devices import moved_like
-from tem_torch._util.internals import is_fake
+from tem_torch._util.internals import has_values
 from tem_torch.errors import name_chains
 
 Position = torch.Tensor | dict[str, torch.Tensor]
@@ -33,11 +33,6 @@ def tensors_of(position: Any) -> list[Any]:
 def select_chains(chosen: torch.Tensor, new: torch.Tensor, old: torch.Tensor) -> torch.Tensor:
     """The rows of `new` for the `chosen` chains, and those of `old` for the others."""
     return torch.where(chosen.view(-1, *[1] * (new.ndim - 1)), new, old)
-
-
-def has_values(tensor: torch.Tensor) -> bool:
-    """False for meta and fake tensors, which have a shape and nothing to check."""
-    return not (tensor.is_meta or is_fake(tensor))
 
 
 def describe_shape(value: Any) -> str:

@@ -51,13 +51,13 @@ FAULTS = [
         "training/test_optimizer_methods.py",
     ),
     (
-        "backends/native/emit.py",
+        "compiler/native/emit.py",
         "math.prod(shape[2:]) * self.schedule.tile",
         "math.prod(shape[3:]) * self.schedule.tile",
         "tempering",
     ),
-    ("backends/native/normals.py", "(elements.chains + address[4])", "elements.chains", "runtime"),
-    ("backends/native/memory.py", "(view.offset - layout.offset)", "0", "backends/native"),
+    ("compiler/native/normals.py", "(elements.chains + address[4])", "elements.chains", "runtime"),
+    ("compiler/native/memory.py", "(view.offset - layout.offset)", "0", "compiler/native"),
     (
         "backends/native/step.py",
         'integer("since kept") + number + 1',

@@ -84,6 +84,11 @@ def is_fake(tensor: torch.Tensor) -> bool:
     return _FakeTensor is not None and isinstance(tensor, _FakeTensor)
 
 
+def has_values(tensor: torch.Tensor) -> bool:
+    """False for meta and fake tensors, which have a shape and nothing to check."""
+    return not (tensor.is_meta or is_fake(tensor))
+
+
 def copy_all(targets: Sequence[torch.Tensor], sources: Sequence[torch.Tensor]) -> None:
     """In one launch."""
     if _foreach_copy is not None:

@@ -12,11 +12,11 @@ import torch
 from torch.autograd.graph import saved_tensors_hooks
 
 from tem_torch._util.generators import borrowed_generators, generator_states
+from tem_torch._util.internals import has_values
 from tem_torch._util.isolation import overridden, plain_torch
 from tem_torch._util.norms import Override
 from tem_torch.drift import DriftFn, Force
 from tem_torch.errors import warn
-from tem_torch.layout import has_values
 
 
 @dataclass(eq=False)

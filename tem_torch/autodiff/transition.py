@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch.distributions import Distribution, constraints
 
+from tem_torch._util.internals import has_values
 from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch.autodiff.differentiable import differentiable_kernel
 from tem_torch.autodiff.learnable import Learnable
 from tem_torch.diffusion import require_full_rank
 from tem_torch.drift import Force
 from tem_torch.errors import TruncationWarning, name_chains, warn
-from tem_torch.layout import has_values
 from tem_torch.maps import transform
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.euler import EulerScheme

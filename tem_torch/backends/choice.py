@@ -8,17 +8,20 @@ import torch
 
 from tem_torch._util.devices import is_device_failure
 from tem_torch._util.overlap import compiling_alone
-from tem_torch.backends import costs, eager
-from tem_torch.backends.capture import Captured, Repeats, capture_drift, records_itself
-from tem_torch.backends.capture.graph import NotCompilable
-from tem_torch.backends.capture.libraries import is_users_own
-from tem_torch.backends.costs import Work
+from tem_torch.backends import eager
+from tem_torch.backends.capture import capture_drift, records_itself
 from tem_torch.backends.eager import EagerStepper
 from tem_torch.backends.inductor import price as inductor
 from tem_torch.backends.stepper import Stepper, Watch, with_drift
+from tem_torch.compiler import costs
+from tem_torch.compiler.capture import Captured
+from tem_torch.compiler.capture.graph import NotCompilable
+from tem_torch.compiler.capture.libraries import is_users_own
+from tem_torch.compiler.capture.repeats import Repeats
+from tem_torch.compiler.costs import Work
+from tem_torch.compiler.random.device import has_triton
 from tem_torch.drift import DriftFn
 from tem_torch.errors import ConvergenceWarning, Finding, warn
-from tem_torch.noise.device import has_triton
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.state import ChainState
 
@@ -64,7 +67,7 @@ def _options(work: Work, chains: int, job: Job, is_model: bool) -> list[_Option]
     options = [_Option("inductor", math.inf if is_model else fused)]
     if not on_cpu:
         return [*options, _Option("native", math.inf)]
-    from tem_torch.backends.native import price as native
+    from tem_torch.compiler.native import price as native
 
     by_chains = native.price(work, chains)
     if is_model:  # It is recorded even to run eagerly, which takes about as long as compiling it.
@@ -191,8 +194,8 @@ class Backend:
         failure: Exception | None = None
         for option in options:
             if option.compiler == "native":
-                from tem_torch.backends.native.function import NativeFunction
                 from tem_torch.backends.native.stepper import NativeDrift
+                from tem_torch.compiler.native.function import NativeFunction
 
                 try:
                     native = NativeFunction(captured, chains=chains, whole=option.whole)
@@ -212,7 +215,7 @@ class Backend:
         """Tell a long job on a GPU if native code would take it, for less than its `rival`."""
         if self._eager_cost < _LONG_JOB:
             return
-        from tem_torch.backends.native.function import is_served_by_a_kernel
+        from tem_torch.compiler.native.function import is_served_by_a_kernel
 
         try:
             budget = min(rival, self._eager_cost) / job.gradients

@@ -4,9 +4,9 @@ import math
 
 import torch
 
+from tem_torch._util.internals import has_values
 from tem_torch.convergence.faults import Cause, Fault
 from tem_torch.errors import name_chains
-from tem_torch.layout import has_values
 from tem_torch.runtime.loop import RunnerResult
 from tem_torch.scheme.stats import CONTACT_STATS
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import torch
 
+from tem_torch.compiler.random import nearby
 from tem_torch.drift import DriftFn
-from tem_torch.noise import nearby
 from tem_torch.scheme.settings import Settings
 from tem_torch.truncation.projections import BoxProjection
 

@@ -8,12 +8,14 @@ from typing import Any
 import torch
 
 from tem_torch._util.overlap import ignoring_warnings
-from tem_torch.backends.capture import Captured, RecordsItself
-from tem_torch.backends.capture.backstop import Backstop, Budget
-from tem_torch.backends.capture.graph import NotCompilable, Recording
-from tem_torch.backends.capture.judge import judge
-from tem_torch.backends.capture.record import record
-from tem_torch.backends.capture.replay import (
+from tem_torch.backends.capture import RecordsItself
+from tem_torch.backends.choice import Compile
+from tem_torch.compiler.capture import Captured
+from tem_torch.compiler.capture.backstop import Backstop, Budget
+from tem_torch.compiler.capture.graph import NotCompilable, Recording
+from tem_torch.compiler.capture.judge import judge
+from tem_torch.compiler.capture.record import record
+from tem_torch.compiler.capture.replay import (
     RAISING_CHECKS,
     is_random,
     pruned,
@@ -21,7 +23,6 @@ from tem_torch.backends.capture.replay import (
     replay_for_each,
     without_idle_draws,
 )
-from tem_torch.backends.choice import Compile
 from tem_torch.drift import DriftFn
 from tem_torch.layout import Layout, tensors_of
 from tem_torch.pyro.model import UNDEFINED, Sites, unvalidated

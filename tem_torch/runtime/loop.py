@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 import torch
 
 from tem_torch.backends.capture import judge_observer
-from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.backends.choice import Backend
 from tem_torch.backends.eager import EagerStepper
 from tem_torch.backends.stepper import Watch, power_of_two, with_drift
+from tem_torch.compiler.capture.graph import NotCompilable
 from tem_torch.layout import Layout
 from tem_torch.runtime.distributed import SingleProcess
 from tem_torch.runtime.pace import Pace

@@ -4,11 +4,11 @@ import dataclasses
 from typing import Any
 
 from tem_torch._util.checks import whole_number
+from tem_torch._util.internals import has_values
 from tem_torch.adaptation.thinning import AutoThin
 from tem_torch.adaptation.warmup import SHORTEST_WARMUP
 from tem_torch.errors import name_chains
 from tem_torch.kernels.base import Kernel, checked_kernel, settings_of
-from tem_torch.layout import has_values
 from tem_torch.noise import resolve_seed
 from tem_torch.runtime.distributed import SingleProcess
 from tem_torch.scheme.settings import Settings

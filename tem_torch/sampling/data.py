@@ -14,8 +14,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 from tem_torch._util.internals import DispatchMode, on_this_thread
 from tem_torch._util.isolation import uncompiled
 from tem_torch._util.trees import map_only
+from tem_torch.compiler.random import nearby
 from tem_torch.drift import DriftFn
-from tem_torch.noise import nearby
 from tem_torch.sampling.fingerprint import repeatable
 
 _BLOCKS, _ROUNDINGS = 16, 64

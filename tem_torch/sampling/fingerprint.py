@@ -10,10 +10,10 @@ from torch.distributions import Distribution
 
 from tem_torch._util.archive import as_bytes
 from tem_torch.backends.capture import records_itself
+from tem_torch.compiler.random import nearby
 from tem_torch.drift import DriftFn
 from tem_torch.kernels.base import Kernel, arguments_of
 from tem_torch.layout import describe_shape, tensors_of
-from tem_torch.noise import nearby
 from tem_torch.scheme.observer import Observer
 from tem_torch.state import ChainState, encode_state
 from tem_torch.truncation.codec import encode_region

@@ -5,11 +5,12 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+from tem_torch._util.internals import has_values
 from tem_torch.adaptation.thinning import AutoThin
 from tem_torch.backends.choice import Compile, checked_compile
 from tem_torch.drift import DriftFn
 from tem_torch.kernels.base import Kernel, settings_of
-from tem_torch.layout import has_values, map_position
+from tem_torch.layout import map_position
 from tem_torch.runtime.distributed import Sharded, SingleProcess
 from tem_torch.runtime.pace import Pace, checked_pace
 from tem_torch.sampling import fingerprint

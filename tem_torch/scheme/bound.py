@@ -10,12 +10,13 @@ import torch
 
 from tem_torch._util.devices import moved_like
 from tem_torch._util.generators import borrowed_generators
+from tem_torch._util.internals import has_values
 from tem_torch._util.isolation import plain_arguments, plain_torch, steady_layers
 from tem_torch._util.trees import map_tensors
 from tem_torch.diffusion import Geometry
 from tem_torch.drift import DriftFn
 from tem_torch.errors import SIGN_ADVICE, DivergenceError, name_chains
-from tem_torch.layout import Layout, describe_shape, has_values, tensors_of
+from tem_torch.layout import Layout, describe_shape, tensors_of
 from tem_torch.noise import MOST_SUBSTEPS, Noise, NoiseSource, Stream
 from tem_torch.scheme.carry import NEVER_FAILED, SKIPPED, Carry
 from tem_torch.scheme.mistakes import NAN_GRADIENT_ADVICE, advising, start_error

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from tem_torch._util.internals import has_values
 from tem_torch._util.trees import map_tensors
-from tem_torch.layout import has_values, select_chains
+from tem_torch.layout import select_chains
 from tem_torch.scheme.base import Scheme
 from tem_torch.scheme.stats import Stats
 from tem_torch.scheme.step import Aux, StepContext, StepInputs

@@ -10,10 +10,11 @@ import torch
 
 from tem_torch._util.devices import is_device_failure
 from tem_torch._util.generators import borrowed_generators
+from tem_torch._util.internals import has_values
+from tem_torch.compiler.random import nearby
 from tem_torch.drift import DriftFn
 from tem_torch.errors import DivergenceError, StartError, name_chains
-from tem_torch.layout import Position, has_values, tensors_of
-from tem_torch.noise import nearby
+from tem_torch.layout import Position, tensors_of
 from tem_torch.state import ChainState
 
 NAN_GRADIENT_ADVICE = (

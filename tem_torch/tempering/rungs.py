@@ -9,7 +9,8 @@ import torch
 from tem_torch._util.devices import is_device_failure, product
 from tem_torch._util.trees import map_tensors
 from tem_torch.diffusion import Geometry
-from tem_torch.drift import UNDEFINED, DriftFn, Force
+from tem_torch.drift import DriftFn, Force
+from tem_torch.errors import UNDEFINED
 from tem_torch.noise import Stream
 from tem_torch.scheme.control import Control, Tensors
 from tem_torch.scheme.metropolis import AdjustedScheme

@@ -16,8 +16,8 @@ from tem_torch._util.generators import seeded_generators
 from tem_torch._util.isolation import plain_torch, untraced
 from tem_torch._util.memory import require_room
 from tem_torch._util.versions import Format
-from tem_torch.backends.capture import Repeats
 from tem_torch.backends.choice import Backend, Compile, Job
+from tem_torch.compiler.capture.repeats import Repeats
 from tem_torch.errors import warning_only_if
 from tem_torch.kernels.base import Kernel, check_kernel_and_init, settings_of
 from tem_torch.noise import resolve_seed

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import torch
 
+from tem_torch._util.internals import has_values
 from tem_torch.diffusion import Geometry
 from tem_torch.drift import Force
 from tem_torch.errors import DivergenceError
-from tem_torch.layout import Layout, has_values
+from tem_torch.layout import Layout
 from tem_torch.noise import Noise
 from tem_torch.scheme.euler import euler_move
 from tem_torch.scheme.schedule import Schedule

@@ -10,7 +10,8 @@ from torch.utils._pytree import tree_leaves
 import tem_torch as tt
 from tem_torch._util.cache import Cache
 from tem_torch.backends.inductor import blocks, graphs, stepper
-from tem_torch.noise import Noise, device
+from tem_torch.compiler.random import device
+from tem_torch.noise import Noise
 
 from helpers import KERNELS, quadratic, quartic
 

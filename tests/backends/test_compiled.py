@@ -13,7 +13,7 @@ from torch import nn
 
 import tem_torch as tt
 from tem_torch.backends.inductor import blocks
-from tem_torch.jit.machine import MachineCode
+from tem_torch.compiler.jit.machine import MachineCode
 
 from helpers import KERNELS, assert_identical, quadratic, quartic
 

@@ -18,8 +18,8 @@ import tem_torch as tt
 from tem_torch._util.generators import seeded_generators
 from tem_torch._util.isolation import steady_layers, uncompiled
 from tem_torch._util.overlap import ignoring_warnings
-from tem_torch.backends.capture import capture
-from tem_torch.backends.capture.graph import NotCompilable
+from tem_torch.compiler.capture import capture
+from tem_torch.compiler.capture.graph import NotCompilable
 
 from helpers import assert_identical, quadratic
 

@@ -8,9 +8,10 @@ import torch
 
 import tem_torch as tt
 from tem_torch._util.cache import Cache
-from tem_torch.backends.native import normals, stepper
+from tem_torch.backends.native import stepper
 from tem_torch.cli import check
 from tem_torch.cli.check import parts, trials
+from tem_torch.compiler.native import normals
 
 CPU = torch.device("cpu")
 

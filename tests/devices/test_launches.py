@@ -4,10 +4,12 @@ import pytest
 import torch
 
 import tem_torch as tt
-from tem_torch.backends import choice, costs
-from tem_torch.backends.capture import Repeats
-from tem_torch.backends.capture.graph import Graph
-from tem_torch.noise import Noise, Stream, device
+from tem_torch.backends import choice
+from tem_torch.compiler import costs
+from tem_torch.compiler.capture.graph import Graph
+from tem_torch.compiler.capture.repeats import Repeats
+from tem_torch.compiler.random import device
+from tem_torch.noise import Noise, Stream
 
 from helpers import assert_identical, quartic
 from pretend_gpu import CPU

@@ -104,7 +104,7 @@ def test_a_training_loop_follows_its_weights(gpu, driver):
 
 
 def test_a_tensor_of_the_host_is_no_address_for_a_kernel(gpu, driver, monkeypatch):
-    monkeypatch.setattr("tem_torch.backends.native.cuda.target.Gpu.resident", lambda _, e: e)
+    monkeypatch.setattr("tem_torch.compiler.native.cuda.target.Gpu.resident", lambda _, e: e)
     scale = torch.tensor(0.5)
     with pytest.raises(RuntimeError, match="no living tensor of the device"):
         sample(fixed(lambda x: scale * quartic(x)), X0.to(gpu.device))

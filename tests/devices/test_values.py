@@ -11,7 +11,7 @@ import torch
 from torch.distributions import Independent, Normal
 
 import tem_torch as tt
-from tem_torch.noise import portable
+from tem_torch.compiler.random import portable
 
 from helpers import KERNELS, quadratic, quartic
 from pretend_gpu import pretend_gpu
@@ -43,7 +43,7 @@ def _same_rounding_on_the_cpu(monkeypatch):
         normals = portable.normals(torch.tensor(address), out.new_empty(shape)).flatten()
         out[: len(normals)] = normals
 
-    monkeypatch.setattr("tem_torch.noise.cpu.fill", fill)
+    monkeypatch.setattr("tem_torch.compiler.random.cpu.fill", fill)
     monkeypatch.setattr("tem_torch.backends.choice._options", lambda *_job: [])
 
 

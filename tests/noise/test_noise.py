@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import tem_torch as tt
-from tem_torch.jit.builder import Function, Module, Pointer
-from tem_torch.jit.machine import MachineCode
-from tem_torch.noise import Noise, Stream, portable
-from tem_torch.noise.threefry import threefry
+from tem_torch.compiler.jit.builder import Function, Module, Pointer
+from tem_torch.compiler.jit.machine import MachineCode
+from tem_torch.compiler.random import portable
+from tem_torch.compiler.random.threefry import threefry
+from tem_torch.noise import Noise, Stream
 
 from helpers import assert_identical, quadratic
 

@@ -15,8 +15,8 @@ from pyro.util import warn_if_inf, warn_if_nan
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
 import tem_torch as tt
-from tem_torch.backends.capture.record import record
-from tem_torch.backends.capture.replay import replay_for_each
+from tem_torch.compiler.capture.record import record
+from tem_torch.compiler.capture.replay import replay_for_each
 from tem_torch.pyro.model import ModelDensity
 from tem_torch.pyro.potential import Posterior, rows_of
 

@@ -5,12 +5,12 @@ from unittest import mock
 
 import torch
 
-from tem_torch.backends.capture import Captured
-from tem_torch.backends.capture.record import record
-from tem_torch.backends.native import function, loops, program, reductions
-from tem_torch.backends.native.cuda.target import Gpu
-from tem_torch.backends.native.function import NativeFunction
-from tem_torch.backends.native.schedule import Schedule
+from tem_torch.compiler.capture import Captured
+from tem_torch.compiler.capture.record import record
+from tem_torch.compiler.native import function, loops, program, reductions
+from tem_torch.compiler.native.cuda.target import Gpu
+from tem_torch.compiler.native.function import NativeFunction
+from tem_torch.compiler.native.schedule import Schedule
 
 from pretend_driver import pretend_driver
 
@@ -47,7 +47,7 @@ def scheduled(name, threads=3):
             limits = {"_WORTH_A_THREAD": 1, "_WORTH_A_MEMBER": 1, "_CACHED_SCRATCH": -1}
             stack.enter_context(mock.patch.multiple(program, **limits))
             stack.enter_context(
-                mock.patch("tem_torch.backends.native.target.Target.threads", threads)
+                mock.patch("tem_torch.compiler.native.target.Target.threads", threads)
             )
         yield
 

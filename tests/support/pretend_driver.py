@@ -22,10 +22,10 @@ import pytest
 import torch
 
 from tem_torch._util.cache import Cache
-from tem_torch.backends.native.cuda import driver, grid, target
-from tem_torch.jit import ptx
-from tem_torch.jit.builder import Module
-from tem_torch.jit.machine import MachineCode
+from tem_torch.compiler.jit import ptx
+from tem_torch.compiler.jit.builder import Module
+from tem_torch.compiler.jit.machine import MachineCode
+from tem_torch.compiler.native.cuda import driver, grid, target
 
 from pretend_gpu import GpuTensor
 

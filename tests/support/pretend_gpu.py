@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
-from tem_torch.backends.capture import libraries, record
+from tem_torch.compiler.capture import libraries, record
 
 CPU = torch.device("cpu")
 NAME = "pretend"

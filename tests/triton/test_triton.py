@@ -7,7 +7,7 @@ import torch
 
 import tem_torch as tt
 from tem_torch._util.cache import Cache
-from tem_torch.noise import device
+from tem_torch.compiler.random import device
 
 from helpers import KERNELS, quadratic, quartic
 
@@ -41,7 +41,7 @@ def largest_error(a100, kernel, init=X0, draws=5):
     eager = tt.sample(kernel, init, draws, seed=0, compile=False)
     before = a100.cubins, a100.launches
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tem_torch.noise.cpu.fill", fill)
+        patch.setattr("tem_torch.compiler.random.cpu.fill", fill)
         patch.setattr("tem_torch.backends.inductor.stepper.steps_of_noise", lambda _bound: 8)
         run = tt.sample(kernel, init, draws, seed=0, compile="inductor")
     assert a100.launches > before[1] if INTERPRETS else a100.cubins > before[0]

@@ -6,10 +6,11 @@ import torch
 
 from tem_torch._util.isolation import plain_tensors
 from tem_torch._util.trees import map_tensors
-from tem_torch.backends.capture import Captured, capture_drift
-from tem_torch.backends.capture.graph import Number
-from tem_torch.backends.capture.operations import traits_of
-from tem_torch.backends.capture.replay import pruned, replay, replay_for_each
+from tem_torch.backends.capture import capture_drift
+from tem_torch.compiler.capture import Captured
+from tem_torch.compiler.capture.graph import Number
+from tem_torch.compiler.capture.operations import traits_of
+from tem_torch.compiler.capture.replay import pruned, replay, replay_for_each
 from tem_torch.drift import Force
 from tem_torch.scheme.bound import BoundKernel
 

@@ -9,7 +9,8 @@ from torch import fx
 
 from tem_torch._util.inductor import Compiled
 from tem_torch._util.trees import tensors_in, with_tensors
-from tem_torch.noise import MOST_SUBSTEPS, Noise, Stream, device
+from tem_torch.compiler.random import device
+from tem_torch.noise import MOST_SUBSTEPS, Noise, Stream
 from tem_torch.scheme.control import Control, Tensors
 
 Compiler = Callable[[fx.GraphModule, list[torch.Tensor]], Compiled]

@@ -11,12 +11,13 @@ import torch
 
 from tem_torch._util.devices import moved_to
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
-from tem_torch.backends.capture import Captured
 from tem_torch.backends.inductor.blocks import BlockInputs, compiled_block
 from tem_torch.backends.inductor.drift import Drifts
 from tem_torch.backends.inductor.graphs import Replayed
 from tem_torch.backends.stepper import Kept, Watch, steps_of_noise
-from tem_torch.noise import NoiseSource, device
+from tem_torch.compiler.capture import Captured
+from tem_torch.compiler.random import device
+from tem_torch.noise import NoiseSource
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import SKIPPED, Carry
 

@@ -11,14 +11,14 @@ import torch
 
 from tem_torch._util.devices import exact_products
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
-from tem_torch.backends.capture.record import Recorder
-from tem_torch.backends.native.arrays import Array, apply
-from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind
-from tem_torch.backends.native.lower import Lowering
-from tem_torch.backends.native.memory import load
-from tem_torch.backends.native.program import Compiled, compile_program, integer, write
-from tem_torch.backends.native.rules import control
-from tem_torch.backends.native.schedule import Schedule
+from tem_torch.compiler.capture.record import Recorder
+from tem_torch.compiler.native.arrays import Array, apply
+from tem_torch.compiler.native.function import EXAMPLE_CHAINS, Kind
+from tem_torch.compiler.native.lower import Lowering
+from tem_torch.compiler.native.memory import load
+from tem_torch.compiler.native.program import Compiled, compile_program, integer, write
+from tem_torch.compiler.native.rules import control
+from tem_torch.compiler.native.schedule import Schedule
 from tem_torch.drift import Force
 from tem_torch.layout import select_chains
 from tem_torch.noise import MOST_SUBSTEPS, Stream

@@ -9,15 +9,15 @@ from tem_torch._util.buffers import SMALLEST_POOLED_BYTES, BufferPool
 from tem_torch._util.cache import Cache
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
 from tem_torch.backends.capture import capture_drift
-from tem_torch.backends.capture.graph import NotCompilable
-from tem_torch.backends.native.cuda.agreement import require_agreement, steps_to_compare
-from tem_torch.backends.native.cuda.grid import BoundGrid
-from tem_torch.backends.native.cuda.kernel import Kernel
-from tem_torch.backends.native.function import EXAMPLE_CHAINS, Kind, NativeFunction, bind
-from tem_torch.backends.native.program import BoundFunction, BoundProgram, Compiled
-from tem_torch.backends.native.schedule import Schedule
+from tem_torch.backends.native.agreement import require_agreement, steps_to_compare
 from tem_torch.backends.native.step import StepForm, compile_step
 from tem_torch.backends.stepper import Kept, Watch, power_of_two, steps_of_noise, with_drift
+from tem_torch.compiler.capture.graph import NotCompilable
+from tem_torch.compiler.native.cuda.grid import BoundGrid
+from tem_torch.compiler.native.cuda.kernel import Kernel
+from tem_torch.compiler.native.function import EXAMPLE_CHAINS, Kind, NativeFunction, bind
+from tem_torch.compiler.native.program import BoundFunction, BoundProgram, Compiled
+from tem_torch.compiler.native.schedule import Schedule
 from tem_torch.drift import DriftFn, Force
 from tem_torch.layout import Layout
 from tem_torch.scheme.bound import BoundKernel

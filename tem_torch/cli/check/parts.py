@@ -14,10 +14,10 @@ from typing import NamedTuple
 import torch
 
 import tem_torch as tt
-from tem_torch.backends.capture.graph import NotCompilable
 from tem_torch.cli.check import trials
-from tem_torch.jit.machine import processor, runs_machine_code
-from tem_torch.noise.device import has_triton
+from tem_torch.compiler.capture.graph import NotCompilable
+from tem_torch.compiler.jit.machine import processor, runs_machine_code
+from tem_torch.compiler.random.device import has_triton
 
 # It sets a line of the report apart from whatever else a library prints.
 MARK = "tem-torch check: "
@@ -93,7 +93,7 @@ def _native(name: str) -> Trials:
     if device.type == "cpu" and not runs_machine_code():
         raise _Unavailable("this process may not make memory executable")
     if device.type != "cpu":
-        from tem_torch.backends.native.cuda import driver, target
+        from tem_torch.compiler.native.cuda import driver, target
 
         try:
             target.Gpu.of(device)

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 
 import tem_torch as tt
+from tem_torch.compiler.random.threefry import threefry
 from tem_torch.noise import Noise
-from tem_torch.noise.threefry import threefry
 
 # E[x²] under exp(−x⁴/4).
 _VARIANCE = 2 * math.gamma(3 / 4) / math.gamma(1 / 4)

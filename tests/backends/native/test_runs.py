@@ -13,8 +13,8 @@ import torch
 from torch import nn
 
 import tem_torch as tt
-from tem_torch.backends.native import pointwise
-from tem_torch.jit import machine
+from tem_torch.compiler.jit import machine
+from tem_torch.compiler.native import pointwise
 from tem_torch.scheme.base import Scheme
 
 from helpers import assert_identical, quadratic, quartic
