@@ -8,12 +8,11 @@ import torch
 
 from tem_torch._util.devices import is_device_failure
 from tem_torch._util.overlap import compiling_alone
-from tem_torch.backends import eager
+from tem_torch.backends import costs, eager
 from tem_torch.backends.capture import capture_drift, records_itself
 from tem_torch.backends.eager import EagerStepper
 from tem_torch.backends.inductor import price as inductor
 from tem_torch.backends.stepper import Stepper, Watch, with_drift
-from tem_torch.compiler import costs
 from tem_torch.compiler.capture import Captured
 from tem_torch.compiler.capture.graph import NotCompilable
 from tem_torch.compiler.capture.libraries import is_users_own
@@ -67,7 +66,7 @@ def _options(work: Work, chains: int, job: Job, is_model: bool) -> list[_Option]
     options = [_Option("inductor", math.inf if is_model else fused)]
     if not on_cpu:
         return [*options, _Option("native", math.inf)]
-    from tem_torch.compiler.native import price as native
+    from tem_torch.backends.native import price as native
 
     by_chains = native.price(work, chains)
     if is_model:  # It is recorded even to run eagerly, which takes about as long as compiling it.

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 
 import torch
 
+from tem_torch.backends.costs import Price, least_step_cost
 from tem_torch.backends.stepper import Kept, Watch, steps_of_noise
-from tem_torch.compiler.costs import Price, Work, least_step_cost
+from tem_torch.compiler.costs import Work
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.carry import Carry, checked_step
 from tem_torch.scheme.step import StepInputs

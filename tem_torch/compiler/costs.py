@@ -1,6 +1,6 @@
-"""What the backends price themselves by: the sizes of a function's operations, and torch's pace.
+"""The sizes of a function's operations, and what torch takes for them.
 
-Prices are in nanoseconds, and never come from a clock, so a seed always gives the same draws.
+Prices are in nanoseconds, and never come from a clock, so no choice made by them varies.
 """
 
 import functools
@@ -20,29 +20,11 @@ _MAPPED_ELEMENTS, _MAPPED_ELEMENT = 2**23, 1.5
 # On a GPU an operation costs the host a launch, unless its elements or multiply-adds take longer.
 # These are typical figures, and have not been measured with this library.
 _LAUNCH, _DEVICE_ELEMENT, _DEVICE_PRODUCT = 10_000, 0.01, 1e-4
-# There, a step cannot look at values to skip any of its work.
-_STEP_LAUNCHES = 30
-# What a step adds to the user's function, as operations on the state.
-_STEP_OPERATIONS = 18
 # A convolution lays out its operands anew, which costs about as much as this many operations.
 _CONVOLUTION_PASSES = 6
 # From this many bytes, a product's weights or data come from beyond the cache, at a price for each.
 _UNCACHED, _UNCACHED_BYTE = 2**22, 0.01
-# Recording is itself worth a few milliseconds only to a job that surely costs this much.
-WORTH_RECORDING = 1e7
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"}
-
-
-class Price(NamedTuple):
-    """Of a step of all chains; of getting ready, at each call; and of compiling, once."""
-
-    step: float
-    setting_up: float = 0
-    compiling: float = 0
-
-    def of(self, steps: float, calls: int = 1) -> float:
-        """Of one call, among so many."""
-        return steps * self.step + self.setting_up + self.compiling / calls
 
 
 class Size(NamedTuple):
@@ -64,12 +46,6 @@ class Size(NamedTuple):
         element = _ELEMENT if elements < _MAPPED_ELEMENTS else _MAPPED_ELEMENT
         passes = _CONVOLUTION_PASSES if self.name.startswith("convolution") else 1
         return passes * (_OPERATION + elements * element) + products * _PRODUCT + self.reading
-
-
-def least_step_cost(device: torch.device, elements: int) -> float:
-    """Of an eager step, without the user's function."""
-    operations = _STEP_OPERATIONS if device.type == "cpu" else _STEP_LAUNCHES
-    return operations * Size("step", elements).eager(device)
 
 
 class Work(NamedTuple):

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import tem_torch as tt
-from tem_torch.backends import choice
-from tem_torch.compiler import costs
+from tem_torch.backends import choice, costs
 from tem_torch.compiler.capture.graph import Graph
 from tem_torch.compiler.capture.repeats import Repeats
+from tem_torch.compiler.costs import Work
 from tem_torch.compiler.random import device
 from tem_torch.noise import Noise, Stream
 
@@ -79,7 +79,7 @@ def test_a_small_draw_is_the_hosts_in_one_launch(gpu, stream):
 def test_a_small_state_on_a_gpu_is_priced_by_its_launches():
     on_gpu, on_cpu = (costs.least_step_cost(torch.device(each), 64) for each in ("cuda", "cpu"))
     assert on_gpu == costs.least_step_cost(torch.device("cuda"), 2**16) > 5 * on_cpu
-    work = costs.Work(Graph((), (), ()), 8, 8, 8, torch.float32, torch.device("cuda"))
+    work = Work(Graph((), (), ()), 8, 8, 8, torch.float32, torch.device("cuda"))
 
     def repays(steps, repeats=None):
         best = choice._options(work, 8, choice.Job(steps, repeats), is_model=False)[0]

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import fx
 
+from tem_torch._util.buffers import BufferPool
 from tem_torch._util.inductor import Compiled
 from tem_torch._util.trees import tensors_in, with_tensors
+from tem_torch.compiler import random
 from tem_torch.compiler.random import device
-from tem_torch.noise import MOST_SUBSTEPS, Noise, Stream
+from tem_torch.noise import MOST_SUBSTEPS, Stream
 from tem_torch.scheme.control import Control, Tensors
 
 Compiler = Callable[[fx.GraphModule, list[torch.Tensor]], Compiled]
@@ -33,11 +35,8 @@ _loop_end.register_fake(lambda carried, count: [each.new_empty(each.shape) for e
 def _normals(address: torch.Tensor, chains: int, pairs: int, dtype: torch.dtype) -> torch.Tensor:
     if address.device.type != "cpu":
         return device.generate(address, 1, chains, pairs, dtype=dtype)[0]
-    low, high, step, stream, first = address.tolist()
-    noise = Noise(
-        low + (high << 32), chains, 2 * pairs, dtype, address.device, Stream(stream), first
-    )
-    return noise.draw(step)[0]
+    words, shape = tuple(address.tolist()), (1, chains, 2 * pairs)
+    return random.draw(words, shape, dtype, address.device, BufferPool())[0]
 
 
 _normals.register_fake(

@@ -2,7 +2,8 @@
 
 import functools
 
-from tem_torch.compiler.costs import Price, Work, least_step_cost
+from tem_torch.backends.costs import Price, least_step_cost
+from tem_torch.compiler.costs import Work
 
 # It fuses what is not a product, to about this share of its eager price.
 _FUSED_SHARE = 0.4

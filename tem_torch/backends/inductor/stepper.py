@@ -1,4 +1,4 @@
-"""Inductor fuses a block of several into one call.
+"""Takes steps in blocks, each of which Inductor has fused into one call.
 
 Step `k` always runs in slot `k mod block` of the same machine code, and slots outside a run are
 masked. That keeps draws equal bit for bit across thinning and resumption, with one compilation.

@@ -1,6 +1,7 @@
 """What the recorder and the compilers need to know about each of torch's operations."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -64,6 +65,11 @@ def traits_of(operation: Any) -> Traits:
 def out_of_place(operation: Any) -> Any:
     packet = getattr(torch.ops.aten, traits_of(operation).name)
     return getattr(packet, operation._overloadname, packet)
+
+
+def listed_results(returned: Any) -> Sequence[Any]:
+    """Of an operation, which returns a single one bare."""
+    return returned if isinstance(returned, tuple | list) else [returned]
 
 
 def is_simple_power(exponent: float) -> bool:

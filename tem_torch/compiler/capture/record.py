@@ -27,6 +27,7 @@ from tem_torch.compiler.capture.libraries import is_users_own
 from tem_torch.compiler.capture.operations import (
     Traits,
     is_simple_power,
+    listed_results,
     out_of_place,
     traits_of,
 )
@@ -169,7 +170,7 @@ class Recorder(Tape, DispatchMode):
         operands = self._encoded(args, lifted)
         options = tuple([(name, self._encoded(value, lifted)) for name, value in kwargs.items()])
         result = operation(*args, **kwargs)
-        returned = result if isinstance(result, tuple | list) else [result]
+        returned = listed_results(result)
         if traits.is_view and all(Strided.of(r) in self._storage(r).views for r in returned):
             return result
         results = [None if each is None else self._result(each) for each in returned]

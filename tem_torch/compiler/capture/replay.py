@@ -14,7 +14,7 @@ from tem_torch.compiler.capture.graph import (
     map_operands,
     operands_in,
 )
-from tem_torch.compiler.capture.operations import CHECKS, out_of_place, traits_of
+from tem_torch.compiler.capture.operations import CHECKS, listed_results, out_of_place, traits_of
 
 # These checks need no value in Python, and so can be replayed under vmap.
 RAISING_CHECKS = frozenset({"_linalg_check_errors"})
@@ -40,7 +40,7 @@ def replay(
         found = run(
             instruction, *map_operands(value_of, args), **dict(map_operands(value_of, kwargs))
         )
-        returned = found if isinstance(found, tuple | list) else [found]
+        returned = listed_results(found)
         values |= {r.slot: value for r, value in zip(results, returned, strict=True) if r}
     return list(map(value_of, graph.outputs))
 

@@ -18,7 +18,7 @@ from tem_torch.compiler.capture.graph import (
     map_operands,
     operands_in,
 )
-from tem_torch.compiler.capture.operations import CHECKS, out_of_place, traits_of
+from tem_torch.compiler.capture.operations import CHECKS, listed_results, out_of_place, traits_of
 from tem_torch.compiler.capture.record import record
 from tem_torch.compiler.capture.replay import pruned
 from tem_torch.compiler.native.arrays import Array, constant
@@ -135,9 +135,7 @@ class Lowering:
             if self.schedule.target.is_gpu:
                 raise NotCompilable("has no native form, and a CUDA kernel cannot call torch")
             values = call_torch(instruction, memory.read, self.chains, self.schedule.tile)
-        for result, value in zip(
-            results, values if isinstance(values, list | tuple) else [values], strict=False
-        ):
+        for result, value in zip(results, listed_results(values), strict=False):
             if result is not None:
                 is_empty = 0 in result.view.shape
                 value = zeros(result.view) if is_empty else shaped(value, result.view)
@@ -156,7 +154,7 @@ class Lowering:
             found = definition(
                 *_listed(map_operands(given, args)), **dict(_listed(map_operands(given, kwargs)))
             )
-            returned = found if isinstance(found, tuple | list) else [found]
+            returned = listed_results(found)
             return [value for value, result in zip(returned, results, strict=True) if result]
 
         views: list[Strided] = [each.view for each in operands]  # type: ignore[union-attr]

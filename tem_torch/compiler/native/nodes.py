@@ -223,7 +223,7 @@ class Fault(Node):
 
 
 class Normals(Node):
-    """The noise stream. The operands are `Noise.address` and the step."""
+    """Those of `random`. The operands are the words of their address, and the step."""
 
 
 class Several(Node):

@@ -1,9 +1,12 @@
-"""What native code would take for a function, and so which schedule it gets."""
+"""What native code would take for a function, and so which schedule it gets.
+
+A step is one round of a program's loop, which calls the function once.
+"""
 
 import functools
 import math
 
-from tem_torch.compiler.costs import Price, Size, Work, least_step_cost
+from tem_torch.compiler.costs import Size, Work
 from tem_torch.compiler.native.cuda.target import INSTRUCTION, Gpu
 from tem_torch.compiler.native.lower import needs_torch
 from tem_torch.compiler.native.plan import NORMAL_COST
@@ -11,43 +14,27 @@ from tem_torch.compiler.native.schedule import Schedule
 
 # For a vector, full or not: an operation's element, and a multiply-add.
 _ELEMENT, _PRODUCT = 0.8, 0.2
-# A step adds as much to the user's function as this many operations on the state.
-_STEP_OPERATIONS = 20
+# A program adds as much to each call of the function as this many operations on its argument.
+_PROGRAM_OPERATIONS = 20
 # From so many bytes on, an array leaves the second and then the last level of the cache.
 _SLOWER_ELEMENTS = ((2**22, 2.0), (2**18, 1.25), (0, 1.0))
 # Lanes along an axis meet short rows and lookups, and each loop has a price of its own.
 _ALONG_AN_AXIS, _LOOP = 1.7, 3
 # Calling torch from native code, and moving each element there and back.
-_TORCH_CALL, _TORCH_ELEMENT = 50_000, 2
-# The choice, and with it the draws, must not depend on the real number of threads.
+TORCH_CALL, _TORCH_ELEMENT = 50_000, 2
+# The choice, and with it the rounding, must not depend on the real number of threads.
 _THREADS = 2
 # A tile's step that takes this long can be shared by a team.
 _WORTH_A_TEAM = 15_000
 # Chains of this many bytes are taken one at a time, or their working memory would be far larger.
 _LARGE_STATE = 2**21
-# Compiling, and then recording and checking at each call: a fixed part, and one for each operation.
-_COMPILING, _SETTING_UP = (1e8, 4.5e5), (8e5, 4e4)
-_COMPILING_A_PRODUCT = 5e6
-
-
-@functools.lru_cache(maxsize=16)
-def price(work: Work, chains: int) -> Price:
-    setting_up, compiling = (a + b * len(work.sizes) for a, b in (_SETTING_UP, _COMPILING))
-    compiling += _COMPILING_A_PRODUCT * sum(bool(each.products) for each in work.sizes)
-    return Price(_cheapest(work, chains)[0], setting_up, compiling)
-
-
-def price_of_whole(work: Work) -> Price:
-    """With the batch as a single chain, whose function eager steps call."""
-    own, step = price(work.as_one_chain(), 1), least_step_cost(work.device, work.rows * work.size)
-    return own._replace(step=own.step + _TORCH_CALL + step)
 
 
 def price_on_gpu(work: Work, schedule: Schedule) -> float:
     """Of a step. One thread takes all of a chain's instructions in turn."""
     assert isinstance(schedule.target, Gpu)
     instructions = sum(each.elements + each.products for each in work.sizes)
-    instructions += (_STEP_OPERATIONS + NORMAL_COST) * work.size
+    instructions += (_PROGRAM_OPERATIONS + NORMAL_COST) * work.size
     return INSTRUCTION * instructions * math.ceil(work.rows / schedule.target.wave(work.dtype))
 
 
@@ -55,7 +42,7 @@ def best_schedule(work: Work, chains: int) -> Schedule:
     """`chains` are those of all ranks, so that each rank takes its sums in the same order."""
     if work.device.type != "cpu":
         return Schedule(Gpu.of(work.device), 1)
-    schedule = Schedule.of(work.rows, work.size, work.dtype, _cheapest(work, chains)[1])
+    schedule = Schedule.of(work.rows, work.size, work.dtype, cheapest(work, chains)[1])
     tiles, threads = schedule.tiles(work.rows), schedule.target.threads
     idle = tiles % threads and tiles < 4 * threads
     crowded = not schedule.lanes and work.size * work.dtype.itemsize >= _LARGE_STATE
@@ -64,7 +51,7 @@ def best_schedule(work: Work, chains: int) -> Schedule:
 
 
 @functools.lru_cache(maxsize=16)
-def _cheapest(work: Work, chains: int) -> tuple[float, bool]:
+def cheapest(work: Work, chains: int) -> tuple[float, bool]:
     """The price of a step, and whether the chains then get the lanes."""
 
     def of_step(across_chains: bool) -> tuple[float, bool]:
@@ -92,11 +79,11 @@ def _of_tile(work: Work, schedule: Schedule) -> float:
         along = math.ceil(size.elements / (1 if looks_up else schedule.width)) * element
         return slowness * (along + size.products / schedule.width * _PRODUCT) + _LOOP
 
-    total = _STEP_OPERATIONS * of_loops(Size("step", work.size), 1)
+    total = _PROGRAM_OPERATIONS * of_loops(Size("step", work.size), 1)
     for size, instruction in zip(work.sizes, work.graph.instructions, strict=True):
         if size.elements and needs_torch(instruction.operation):
             moving = _TORCH_ELEMENT * size.elements * schedule.tile
-            total += _TORCH_CALL + moving + _THREADS * size.eager(work.device, schedule.tile)
+            total += TORCH_CALL + moving + _THREADS * size.eager(work.device, schedule.tile)
         elif size.elements:
             total += of_loops(size) + _THREADS * size.reading  # Each tile reads them anew.
     return total

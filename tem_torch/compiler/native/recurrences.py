@@ -80,7 +80,7 @@ def _looped(
     body: Callable[[Sequence[Index]], None],
     outer: Sequence[Index] = (),
 ) -> None:
-    """`Elements.nest`, for a body that is too long to be unrolled."""
+    """At each index of `shape`, for a body that is too long to be unrolled."""
     if not shape:
         return body(outer)
     elements.span(

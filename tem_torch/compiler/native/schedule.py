@@ -19,7 +19,7 @@ class Schedule(NamedTuple):
         width: in that case, the lanes that each loop spreads along an axis of its own; else 1.
         shared: a team may have several threads, which divide each large loop among them.
 
-    Of these, only `width` changes the order of a sum, and so the draws.
+    Of these, only `width` changes the order of a sum, and so its rounding.
     """
 
     target: Target

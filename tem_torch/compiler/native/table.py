@@ -51,7 +51,7 @@ class Table:
 
 
 class Derived(abc.ABC):
-    """A slot whose value is made from those of others, once for each call of the sampler."""
+    """A slot whose value is made from those of others, once for each binding of the code."""
 
     @abc.abstractmethod
     def value(self, values: Mapping[Any, Any]) -> Any:

@@ -26,7 +26,7 @@ _LARGEST_SCRATCH = 2**31
 
 @dataclass(frozen=True)
 class Target:
-    """A CPU, unless it `is_gpu`. Nothing else in the compiler asks about the machine."""
+    """A CPU, unless it `is_gpu`."""
 
     processor: Processor
     device: torch.device

@@ -19,7 +19,7 @@ from tem_torch.compiler.capture.graph import (
     map_operands,
     operands_in,
 )
-from tem_torch.compiler.capture.operations import out_of_place, traits_of
+from tem_torch.compiler.capture.operations import listed_results, out_of_place, traits_of
 from tem_torch.compiler.native.arrays import Array
 from tem_torch.compiler.native.complex_arrays import Complex
 from tem_torch.compiler.native.nodes import TorchCall
@@ -180,7 +180,7 @@ class Callback:
             self._fixed | dict(zip(self._operation.given, tensors, strict=True))
         ).__getitem__
         found = function(*map_operands(value_of, args), **dict(map_operands(value_of, kwargs)))
-        pairs = zip(found if isinstance(found, tuple | list) else [found], results, strict=True)
+        pairs = zip(listed_results(found), results, strict=True)
         return [value for value, result in pairs if result in self._operation.results]
 
 

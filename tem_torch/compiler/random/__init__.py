@@ -23,7 +23,10 @@ def draw(
     pool: BufferPool,
     ahead: bool = False,
 ) -> torch.Tensor:
-    """(steps, chains, width) normals. A device may draw those of later steps `ahead`."""
+    """(steps, chains, width) normals. A device may draw those of later steps `ahead`.
+
+    The `address` has the seed's two words, the first step, the stream and the first chain.
+    """
     steps, chains, width = shape
     pairs = (width + 1) // 2
     if device.type == "cpu" and runs_machine_code():

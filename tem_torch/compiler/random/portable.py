@@ -14,7 +14,7 @@ def _uniform(words: tuple[torch.Tensor, ...], dtype: torch.dtype) -> torch.Tenso
 def normals(address: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
     """(steps, chains, 2·pairs) of them, for a `like` of (steps, chains, pairs), and in its dtype.
 
-    `address` is `Noise.address` as a tensor, so that one compiled graph serves every seed and step.
+    The `address` is a tensor, so that one compiled graph serves every seed and step.
     """
     (steps, chains, pairs), dtype = like.shape, like.dtype
 

@@ -40,7 +40,7 @@ def threefry(key0: Word, key1: Word, counter0: Word, counter1: Word) -> tuple[Wo
 def step_keys(address: Any, step: Any, refined: bool) -> list[tuple[Word, Word]]:
     """The key of a step's leading bits and, if `refined`, that of 32 more.
 
-    `address` is as `Noise.address` gives it, and like `step` is made of int64.
+    `address` is as for `draw`, and like `step` is made of int64.
     """
     seed = address[0].to(torch.int32), address[1].to(torch.int32)
     low = step.to(torch.int32)
