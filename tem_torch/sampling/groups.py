@@ -13,11 +13,12 @@ from typing import Any, TypeVar
 import torch
 
 from tem_torch._util.checks import real_tensor, whole_number
+from tem_torch._util.internals import has_values
 from tem_torch._util.turns import Turns
 from tem_torch.drift import DriftFn
 from tem_torch.errors import DivergenceError, warn, warning_only_if
 from tem_torch.kernels.base import Kernel, settings_of
-from tem_torch.layout import has_values, tensors_of
+from tem_torch.layout import tensors_of
 from tem_torch.state import ChainState, blocks
 from tem_torch.truncation.regions import Region
 
