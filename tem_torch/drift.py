@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -148,7 +148,7 @@ class DriftFn:
 
     # Whether it takes batches of one length only.
     fixed_batch = False
-    # So many of the first `args` are one row of what the function takes for each chain.
+    # So many of the first `args` have a row for each law, where the function takes one a chain.
     alike = 0
 
     def __init__(
@@ -225,16 +225,30 @@ class DriftFn:
         return other
 
     def for_law_of(self, chain: int) -> "DriftFn":
-        """One that gives every row the `chain_args` of that chain, and counts by itself."""
+        """One that gives every row the `chain_args` of that chain."""
+        rows = [map_position(lambda p: p[chain, None].clone(), each) for each in self.chain_args]
+        return self._with_laws(rows, self.args)
+
+    @staticmethod
+    def of_laws(each: Sequence["DriftFn"], all_args: bool = False) -> "DriftFn":
+        """For equal blocks of rows, one for `each`. With `all_args`, those too differ by law."""
+        first = each[0]
+        count, join = (len(first.args), torch.stack) if all_args else (first.alike, torch.cat)
+        columns = zip(*(one.args[:count] for one in each), strict=True)
+        rows = [map_position(lambda *parts: join(parts), *column) for column in columns]
+        return first._with_laws(rows, first.args[count:])
+
+    def _with_laws(self, rows: list[Position], args: tuple[Any, ...]) -> "DriftFn":
         other = copy.copy(self)
-        rows = [map_position(lambda part: part[chain].clone(), each) for each in self.chain_args]
-        other.args, other.chain_args, other.alike = (*rows, *self.args), (), len(rows)
+        other.args, other.chain_args, other.alike = (*rows, *args), (), len(rows)
         other.stand_ins, other.evaluations = [], Evaluations()
         return other
 
     def chain_args_for(self, chains: int) -> list[Any]:
-        def repeated(row: torch.Tensor) -> torch.Tensor:
-            return row.expand(chains, *row.shape).contiguous()
+        def repeated(rows: torch.Tensor) -> torch.Tensor:
+            if len(rows) == 1:  # A compiler can tell that this is the same for every chain.
+                return rows.expand(chains, *rows.shape[1:]).contiguous()
+            return rows.repeat_interleave(chains // len(rows), 0)
 
         return [*self.chain_args, *(map_position(repeated, e) for e in self.args[: self.alike])]
 
@@ -327,14 +341,14 @@ class DriftFn:
 
     def _apply(self, function: Function, position: Position) -> Any:
         time = () if self.time is None else (self.time.to(self.dtype, copy=True),)
+        own, args = self.chain_args_for(tensors_of(position)[0].shape[0]), self.args[self.alike :]
         if self.batched:
-            own = self.chain_args_for(tensors_of(position)[0].shape[0])
-            return function(position, *time, *own, *self.args[self.alike :])
+            return function(position, *time, *own, *args)
 
         def at_point(point: Position, *rows: Any) -> Any:
-            return function(point, *time, *rows, *self.args)
+            return function(point, *time, *rows, *args)
 
-        batch = (position, *self.chain_args)
+        batch = (position, *own)
         if torch.compiler.is_compiling() and self.vectorised:
             return torch.vmap(at_point, randomness="different")(*batch)
         if self.vectorised:

@@ -21,7 +21,7 @@ class _Meeting(NamedTuple):
 
 
 class _Pooled(NamedTuple):
-    serve: Callable[[list[Any]], list[Any]]
+    serve: Callable[[list[Any]], Sequence[Any]]
     kind: Hashable
     request: Any
 
@@ -33,20 +33,20 @@ def meet(value: T) -> list[T]:
     return values
 
 
-def can_share() -> bool:
-    return bool((turns := _turns.get()) and turns.shares)
+def sharers() -> int:
+    """How many take turns, if they may share work."""
+    return turns.count if (turns := _turns.get()) and turns.shares else 1
 
 
 def aside(work: Callable[[], None]) -> None:
-    """Do `work`, which needs no interpreter for long, on another core while others take turns."""
-    if (turns := _turns.get()) and turns.shares and torch.get_num_threads() > 1:
-        turns.hand_over(turns.cores.submit(work))
-    else:
-        work()
+    """For `sharers`: do `work`, which seldom needs the interpreter, while others take turns."""
+    turns = _turns.get()
+    assert turns is not None
+    turns.hand_over(turns.cores.submit(work))
 
 
-def pooled(serve: Callable[[list[Any]], list[T]], kind: Hashable, request: Any) -> T:
-    """Once no one else can go on, `serve` answers all requests of this `kind` together."""
+def pooled(serve: Callable[[list[Any]], Sequence[T]], kind: Any, request: Any) -> T:
+    """For `sharers`: once none can go on, `serve` answers all requests of this `kind` at once."""
     turns = _turns.get()
     assert turns is not None
     answer: T = turns.hand_over(_Pooled(serve, kind, request))
@@ -65,15 +65,15 @@ class Turns:
         self.shares, self._between, self._greenlet = shares, between, greenlet.greenlet
         self._caller = greenlet.getcurrent()
         self.cores = futures.ThreadPoolExecutor(torch.get_num_threads(), "tem-torch")
-        # The task that last had its turn.
-        self.current = 0
+        # The task that last had its turn, and how many there are.
+        self.current = self.count = 0
 
     def hand_over(self, wish: Any) -> Any:
         return self._caller.switch(wish)
 
     def run(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
         """If one raises, the others get a `KeyboardInterrupt`, on which they save their work."""
-        workers = [self._greenlet(task) for task in tasks]
+        workers, self.count = [self._greenlet(task) for task in tasks], len(tasks)
         for worker in workers:
             worker.gr_context = contextvars.copy_context()
             worker.gr_context.run(_turns.set, self)
@@ -93,7 +93,7 @@ class Turns:
         ready = deque[tuple[int, tuple[Any, ...]]]((number, ()) for number in range(len(workers)))
         running: dict[futures.Future[None], int] = {}
         pools, met = defaultdict[Any, dict[int, Any]](dict), dict[int, Any]()
-        while ready or running or pools or met:
+        while ready or running or any(pools.values()) or met:
             if ready:
                 self.current, answer = ready.popleft()
                 wish = workers[self.current].switch(*answer)
@@ -109,8 +109,9 @@ class Turns:
             elif running:
                 done = futures.wait(running, return_when=futures.FIRST_COMPLETED).done
                 ready += [(running.pop(each), (each.result(),)) for each in done]
-            elif pools:
-                requests = pools.pop(key := next(iter(pools)))
+            elif key := next((key for key in pools if pools[key]), None):
+                # The kind that was asked for first is an early stage's, so that laggards catch up.
+                requests, pools[key] = pools[key], {}
                 answers = key[0](list(requests.values()))
                 ready += [(number, (each,)) for number, each in zip(requests, answers, strict=True)]
             else:

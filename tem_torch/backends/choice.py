@@ -8,7 +8,8 @@ import torch
 
 from tem_torch._util.devices import is_device_failure
 from tem_torch._util.overlap import compiling_alone
-from tem_torch.backends import costs, eager
+from tem_torch._util.turns import sharers
+from tem_torch.backends import costs, pooled
 from tem_torch.backends.capture import capture_drift, records_itself
 from tem_torch.backends.eager import EagerStepper
 from tem_torch.backends.inductor import price as inductor
@@ -139,7 +140,7 @@ class Backend:
         if (captured := backend._capture(x[rows], job.repeats)) is None:
             return backend
         work = Work.of(captured)
-        backend._eager_cost = eager.price(work, len(x)).of(job.gradients)
+        backend._eager_cost = pooled.price(work, len(x), sharers()).of(job.gradients)
         options = _options(work, len(x), job, is_model)
         if compile in _COMPILERS:
             options = [each for each in options if each.compiler == compile]
@@ -165,7 +166,8 @@ class Backend:
         except NotCompilable as error:
             self._fail(error)
         is_stale = self.captured is not None and bound.drift_fn is not self._plain
-        return EagerStepper(with_drift(bound, self._plain) if is_stale else bound, watch)
+        kind = pooled.PooledStepper if sharers() > pooled.OVERHEAD else EagerStepper
+        return kind(with_drift(bound, self._plain) if is_stale else bound, watch)
 
     def go_eager(self, reason: str) -> None:
         self.compiler, self.reason, self.drift_fn = None, reason, self._plain

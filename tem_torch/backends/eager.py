@@ -30,7 +30,14 @@ class EagerStepper:
         return self.bound.begin()
 
     def run(self, carry: Carry, steps: range, keep: range) -> tuple[Carry, Kept]:
-        bound, kept = self.bound, []
+        draws: list[list[torch.Tensor]] = []
+        return self.take(carry, steps, keep, draws), self.watch.kept(draws)
+
+    def take(
+        self, carry: Carry, steps: range, keep: range, draws: list[list[torch.Tensor]]
+    ) -> Carry:
+        """It adds to the `draws`."""
+        bound = self.bound
         normals = bound.noise.draw(steps.start, len(steps)).unbind()
         params: Iterable[tuple[torch.Tensor, ...]]
         if self._fixed_params:
@@ -43,5 +50,5 @@ class EagerStepper:
                 bound.scheme, bound.context, carry, inputs, step - bound.state.step
             )
             if step in keep:
-                kept.append(self.watch.parts(carry))
-        return carry, self.watch.kept(kept)
+                draws.append(self.watch.parts(carry))
+        return carry

@@ -10,6 +10,7 @@ import torch
 from tem_torch._util.archive import PathLike
 from tem_torch._util.isolation import untraced
 from tem_torch._util.keywords import with_keyword_advice
+from tem_torch._util.trees import map_only
 from tem_torch.backends.choice import Compile
 from tem_torch.backends.stepper import Watch
 from tem_torch.convergence.chain_statistics import of_draws
@@ -140,14 +141,11 @@ def sample(
         for call in calls:
             call.make_room(observe, target, samples_device, is_capped=num_samples is not None)
         if checkpoint is not None:
-            paths = claim(stack, calls[0].driver.plan, checkpoint)
-            for call, path, rows in zip(
-                calls, paths, blocks(groups * calls[0].driver.plan.chains, groups), strict=True
-            ):
-                own = [map_position(operator.itemgetter(rows), each) for each in chain_args]
-                call.keep_in(
-                    path, seed, args=args, chain_args=type(chain_args)(own), nonfinite=nonfinite
-                )
+            plan = calls[0].driver.plan
+            paths, rows = claim(stack, plan, checkpoint), blocks(groups * plan.chains, groups)
+            for call, path, own in zip(calls, paths, rows, strict=True):
+                own_args = map_only(torch.Tensor, operator.itemgetter(own), chain_args)
+                call.keep_in(path, seed, args=args, chain_args=own_args, nonfinite=nonfinite)
         runs, warnings = run_groups(
             [each.run for each in calls],
             lambda: [each.driver.interrupted()[0] for each in calls],

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from tem_torch._util import turns
 from tem_torch._util.buffers import SMALLEST_POOLED_BYTES, BufferPool
 from tem_torch._util.cache import Cache
 from tem_torch._util.trees import map_tensors, tensors_in, with_tensors
@@ -144,13 +145,21 @@ class NativeStepper:
         values |= {"steps": len(steps), "first index": steps.start - bound.state.step}
         values |= {"draws": len(keep), "thin": thin}
         values["since kept"] = thin - 1 - (keep.start - steps.start) if keep else 0
-        self._program.run(values, self._work * len(steps))
+        self._launch(values, self._work * len(steps))
         tolerated = bound.scheme.tolerates_errors or self._force.captured.tolerant
         self._has_faulted = self._force.take_fault()
         faults = self._has_faulted and not tolerated, self._observe and self._observe.take_fault()
         if any(faults):
             raise NotCompilable("the function met a bad index or an invalid argument")
         return with_tensors(carry, results), self._observed(kept) if keep else ()
+
+    def _launch(self, values: dict[Any, Any], work: int) -> None:
+        """A group that would leave cores idle takes just one, and the other groups go on."""
+        program = self._program
+        if isinstance(program, BoundProgram) and program.may_run_aside(work, turns.sharers()):
+            turns.aside(lambda: program.run(values, 0))
+        else:
+            program.run(values, work)
 
     def _bound_program(self) -> BoundProgram | BoundGrid:
         callees: dict[str, BoundFunction] = {"force": self._force}

@@ -228,6 +228,14 @@ class BoundProgram:
         """If each takes a tile about so many instructions."""
         return _WORK_PER_CALL // (work * self.tiles)
 
+    def may_run_aside(self, work: int, programs: int) -> bool:
+        """Whether so many `programs` like this, each on a thread of its own, fill more cores."""
+        calls_back = any(each.callbacks for each in self.callees.values())
+        is_worth_it = (
+            work * self.tiles >= _WORTH_A_THREAD and self.compiled.schedule.target.threads > 1
+        )
+        return is_worth_it and not calls_back and programs > self._teams * self._team_size
+
     def run(self, values: dict[Any, Any], work: int) -> None:
         """`work` is about how many instructions each tile will take."""
         schedule, values = self.compiled.schedule, self._fixed | values
