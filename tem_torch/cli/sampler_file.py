@@ -17,6 +17,7 @@ from tem_torch.cli.overrides import run_with
 from tem_torch.errors import warn
 from tem_torch.kernels.base import Kernel
 from tem_torch.layout import checked_start, tensors_of
+from tem_torch.sampling.groups import checked_groups
 
 _OPTIONAL = (
     *("num_samples", "warmup_steps", "thin", "seed", "args", "chain_args"),
@@ -87,12 +88,17 @@ def _warn_of_stray_settings(path: Path, tree: ast.Module, names: dict[str, Any])
 
 
 def _with_chains(call: dict[str, Any], chains: int) -> dict[str, Any]:
-    """Repeat or cut all that has a row a chain."""
+    """Repeat or cut all that has a row a chain, within each group."""
     given = len(tensors_of(call["init"])[0])
+    groups = checked_groups(call.get("groups", 1), None, given)
+    if chains % groups:
+        raise ValueError(f"--chains must be a multiple of groups = {groups}, got {chains}.")
+    by_group = torch.arange(given).view(groups, -1)
+    chosen = by_group[:, torch.arange(chains // groups) % by_group.shape[1]].flatten()
 
     def resized(batch: torch.Tensor) -> torch.Tensor:
         # A batch of the wrong length is left for `sample` to refuse.
-        return batch[torch.arange(chains) % given] if batch.shape[:1] == (given,) else batch
+        return batch[chosen] if batch.shape[:1] == (given,) else batch
 
     rows = {name: call[name] for name in ("init", "chain_args") if name in call}
     if isinstance(temperature := call["kernel"].temperature, torch.Tensor):

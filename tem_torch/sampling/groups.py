@@ -13,8 +13,10 @@ from typing import Any, TypeVar
 import torch
 
 from tem_torch._util.checks import real_tensor, whole_number
+from tem_torch._util.generators import borrowed_generators
 from tem_torch._util.internals import has_values
 from tem_torch._util.turns import Turns
+from tem_torch.convergence.symmetry import has_one_target
 from tem_torch.drift import DriftFn
 from tem_torch.errors import DivergenceError, warn, warning_only_if
 from tem_torch.kernels.base import Kernel, settings_of
@@ -50,6 +52,8 @@ def split(
     kernel: Kernel, whole: ChainState, drift_fn: DriftFn, count: int, reseeds: bool
 ) -> list[tuple[Kernel, ChainState, DriftFn]]:
     """What a state without groups has learnt was pooled over them, and is dropped."""
+    if not whole.groups:
+        _require_laws_from_arguments(drift_fn, drift_fn.layout.flatten(whole.position))
     plain, parts = dataclasses.replace(settings_of(kernel).forget(whole), region=None), []
     for number, rows in enumerate(blocks(chains := len(whole.nonfinite), count)):
         for place, each in enumerate(drift_fn.chain_args):
@@ -61,6 +65,16 @@ def split(
             state = dataclasses.replace(state, seed=_group_seed(whole.seed, number))
         parts.append((_kernel_of(kernel, rows, chains), state, drift_fn.for_law_of(rows.start)))
     return parts
+
+
+def _require_laws_from_arguments(drift_fn: DriftFn, x: torch.Tensor) -> None:
+    with borrowed_generators():
+        if has_values(x) and not has_one_target(drift_fn.for_law_of(0), x):
+            raise ValueError(
+                "The function tells chains apart by their place in the batch, as when it holds a "
+                "tensor with a row for each. With groups= it is called on some groups at a time, "
+                "so pass such tensors in chain_args."
+            )
 
 
 def _kernel_of(kernel: Kernel, rows: slice, chains: int) -> Kernel:

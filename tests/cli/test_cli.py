@@ -279,3 +279,15 @@ def test_netcdf_output_never_costs_a_run(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5netcdf", None)
     assert main(["sample", "absent.py", "--out", "draws.nc"]) == 1
     assert "pip install h5netcdf" in capsys.readouterr().err
+
+
+def test_a_file_with_groups_keeps_them_whatever_the_chains(tmp_path):
+    file, out = tmp_path / "scan.py", tmp_path / "draws.npz"
+    file.write_text(
+        "import torch, tem_torch as tt\n"
+        "kernel = tt.MALT(lambda x, at: (x[:, 0] - at) ** 2 / 2)\n"
+        "x0, chain_args, groups = torch.zeros(2, 1), (torch.tensor([0.0, 50.0]),), 2\n"
+    )
+    assert main(["sample", str(file), "--chains", "32", "--out", str(out)]) == 0
+    means = np.load(out)["samples"].reshape(2, -1).mean(1)
+    assert means == pytest.approx([0, 50], abs=0.15)
