@@ -91,7 +91,7 @@ class Pilot:
         self.move_to(x, first)
         self._leave_overflows()
         self.alive = ~state.nonfinite & self.force.isfinite().all(-1)
-        self.living = self.alive.nonzero()[:, 0]
+        self.living, self._meets_walls = self.alive.nonzero()[:, 0], torch.zeros_like(self.alive)
         self.start_from(_FIRST_STEP)
 
     def start_from(self, step: float) -> None:
@@ -178,7 +178,9 @@ class Pilot:
         recorder.follow(runner, end)
         self._advance(runner, end)
         refused = runner.carry.stats.undefined
-        self.walled = refused is not None and refused.float().median().item() > _WALLED * steps
+        self._note_walls(
+            self._meets_walls & False if refused is None else refused > _WALLED * steps
+        )
         return recorder.draws(temperature, self.has_energy)
 
     def wander(self, temperature: torch.Tensor, largest: float, steps: int) -> None:
@@ -189,6 +191,10 @@ class Pilot:
         self.restarts += int((donors != torch.arange(len(donors), device=donors.device)).sum())
         self.x, self.force, self.size = self.x[donors], self.force[donors], self.size[donors]
         self.energy = self.energy[donors]
+        self._note_walls(self._meets_walls[donors])
+
+    def _note_walls(self, meets_walls: torch.Tensor) -> None:
+        self._meets_walls, self.walled = meets_walls, bool(meets_walls.float().median())
 
     def probe_noise(self, rows: int) -> torch.Tensor:
         x = self.x
@@ -201,7 +207,7 @@ class Pilot:
             "force": self.force,
             "size": self.size,
             "energy": self.energy,
-            "walled": self.walled,
+            "meets_walls": self._meets_walls,
             "chance": self.chance,
             "steps_taken": self.steps_taken,
             "touched": self.touched,
@@ -213,8 +219,8 @@ class Pilot:
         tensors = (stored[key].to(device) for key in ("x", "force", "size", "energy"))
         self.x, self.force, self.size, self.energy = tensors
         self.steps_taken, self.touched = stored["steps_taken"], stored["touched"]
-        self.restarts, self.walled = stored["restarts"], stored["walled"]
-        self.chance = stored["chance"]
+        self.restarts, self.chance = stored["restarts"], stored["chance"]
+        self._note_walls(stored["meets_walls"].to(device))
 
     @property
     def _context(self) -> StepContext:

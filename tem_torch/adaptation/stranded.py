@@ -36,6 +36,7 @@ class LogMass(NamedTuple):
         # The force gives each coordinate's width with the others fixed. That is too small where
         # they are correlated, and too large for a chain that has not yet spread out.
         width = temperature / forces.square().mean(0).sqrt()
+        width = width.clamp_max(torch.finfo(width.dtype).max)  # Even a flat penalty's has an end.
         low, high = (
             pick(width, explored).log().sum(-1) - energies.mean(0)
             for pick in (torch.minimum, torch.maximum)

@@ -43,3 +43,13 @@ def test_chains_with_targets_of_their_own_are_not_compared():
     kernel = tt.MALA(lambda x, offset: quadratic(x) + offset)
     offsets = torch.tensor([0.0, 1000.0]).repeat(8)
     assert tt.sample(kernel, torch.zeros(16, 2), chain_args=(offsets,), seed=0).report.restarts == 0
+
+
+@pytest.mark.parametrize("Kernel", [tt.MALA, tt.MALT])
+@pytest.mark.parametrize("seed", range(3))
+def test_chains_that_start_on_a_flat_penalty_are_brought_off_it(Kernel, seed):
+    def energy(x):
+        return torch.where(x[:, 0] > 0, x.square().sum(-1) / 2, 1e10)
+
+    run = tt.sample(Kernel(energy), 4 * torch.rand(64, 2) - 2.5, 100, thin=4, seed=seed)
+    assert_mean(run.samples[..., 0], (2 / math.pi) ** 0.5, resolves=0.08)
