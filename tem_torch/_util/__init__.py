@@ -1,1 +1,1 @@
-"""Small tools that know nothing of sampling."""
+"""Tools that need nothing else of the library but its errors."""

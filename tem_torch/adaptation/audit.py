@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from tem_torch._util.isolation import steady_layers
+from tem_torch._util.layers import steady_layers
 from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.pilot import Pilot
 from tem_torch.drift import DriftFn, GradientDrift

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
-from tem_torch._util.isolation import layers_within, sampling_overrides
+from tem_torch._util.layers import layers_within, sampling_overrides
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.autodiff.learnable import Learnable, attach
 from tem_torch.autodiff.recomputing import CheckpointedDrift

@@ -13,7 +13,8 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from tem_torch._util.generators import borrowed_generators, generator_states
 from tem_torch._util.internals import has_values
-from tem_torch._util.isolation import overridden, plain_torch
+from tem_torch._util.isolation import plain_torch
+from tem_torch._util.layers import overridden
 from tem_torch._util.norms import Override
 from tem_torch.drift import DriftFn, Force
 from tem_torch.errors import warn

@@ -12,7 +12,8 @@ from torch.overrides import TorchFunctionMode
 
 from tem_torch._util.checks import positive_number, real_tensor, whole_number
 from tem_torch._util.devices import summing_dtype
-from tem_torch._util.isolation import plain_torch, steady_layers
+from tem_torch._util.isolation import plain_torch
+from tem_torch._util.layers import steady_layers
 from tem_torch._util.trees import tensors_in
 from tem_torch.drift import DriftFn, Function, GradientDrift
 from tem_torch.errors import TruncationWarning, warn

@@ -97,7 +97,7 @@ def strong_error(
     """`E|X_T^h − X_T^ref|` for each step size `h`, with one Brownian path a chain, in float64.
 
     Args:
-        kernel: any but MALA. Its own step size is not used.
+        kernel: an unadjusted one. Its own step size is not used.
         x0: `(chains, *event)`, or a dict of such tensors.
         horizon: the time `T`, a multiple of every step size.
         step_sizes: multiples of `reference_step`.
@@ -158,7 +158,7 @@ def step_bias(
     """The bias in the stationary `E f`, from chains at `h` and `h/2` that share their noise.
 
     Args:
-        kernel: any but MALA, with a step size, as `run.kernel` has.
+        kernel: an unadjusted one, with a step size, as `run.kernel` has.
         init: a batch or a state. Standard errors come from the spread between its chains.
         f: from the batch to `(chains, ...)`, or to a dict of such tensors.
         num_steps: steps of size `h` to average over.

@@ -11,7 +11,8 @@ import torch
 from tem_torch._util.devices import moved_like
 from tem_torch._util.generators import borrowed_generators
 from tem_torch._util.internals import has_values
-from tem_torch._util.isolation import plain_arguments, plain_torch, steady_layers
+from tem_torch._util.isolation import plain_arguments, plain_torch
+from tem_torch._util.layers import steady_layers
 from tem_torch._util.trees import map_tensors
 from tem_torch.diffusion import Geometry
 from tem_torch.drift import DriftFn

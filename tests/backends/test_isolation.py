@@ -16,7 +16,8 @@ from torch.utils import _python_dispatch
 
 import tem_torch as tt
 from tem_torch._util.generators import seeded_generators
-from tem_torch._util.isolation import steady_layers, uncompiled
+from tem_torch._util.isolation import uncompiled
+from tem_torch._util.layers import steady_layers
 from tem_torch._util.overlap import ignoring_warnings
 from tem_torch.compiler.capture import capture
 from tem_torch.compiler.capture.graph import NotCompilable
