@@ -12,8 +12,8 @@ from pyro.poutine.util import prune_subsample_sites
 
 from tem_torch.drift import Function
 from tem_torch.pyro.bounds import enforce_bounds
-from tem_torch.pyro.masks import FillMaskedNaNs, Site, has_masked_nans
-from tem_torch.pyro.model import Sites, is_data
+from tem_torch.pyro.masks import FillMaskedNaNs, has_masked_nans
+from tem_torch.pyro.sites import Site, Sites, is_data
 
 
 class DiscretePosterior:

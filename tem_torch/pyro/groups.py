@@ -11,17 +11,12 @@ from pyro.poutine.util import site_is_subsample
 
 from tem_torch.errors import warn
 from tem_torch.layout import Layout, map_position
-from tem_torch.pyro.masks import Site, kept_entries
-from tem_torch.pyro.model import (
-    ModelDensity,
-    Sites,
-    is_computed,
-    is_data,
-    outside_callers_modes,
-    terms_shape,
-)
-from tem_torch.pyro.plates import name_axes, plates_of
+from tem_torch.pyro.masks import kept_entries
+from tem_torch.pyro.model import ModelDensity
+from tem_torch.pyro.modes import outside_callers_modes
+from tem_torch.pyro.plates import name_axes
 from tem_torch.pyro.predictive import predict
+from tem_torch.pyro.sites import Site, Sites, is_computed, is_data, plates_of, terms_shape
 from tem_torch.pyro.vectorised import for_each_draw
 from tem_torch.results.arviz import Axes, as_array, from_arrays, require_arviz
 from tem_torch.results.summary import finite_chains

@@ -15,8 +15,10 @@ from tem_torch.kernels.tem import TEM
 from tem_torch.layout import describe_shape
 from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
 from tem_torch.pyro.minibatches import posterior_of
-from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
+from tem_torch.pyro.model import ModelDensity
+from tem_torch.pyro.modes import outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
+from tem_torch.pyro.sites import Sites
 from tem_torch.sampling.sample import sample
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState

@@ -8,7 +8,7 @@ from pyro.distributions import MaskedDistribution
 from pyro.poutine.messenger import Messenger
 from torch.distributions import Independent, Transform
 
-Site = dict[str, Any]
+from tem_torch.pyro.sites import Site
 
 
 def kept_entries(site: Site) -> torch.Tensor | None:

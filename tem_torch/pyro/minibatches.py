@@ -17,9 +17,10 @@ from tem_torch.drift import DriftFn, GradientDrift
 from tem_torch.kernels.tem import TEM
 from tem_torch.layout import Layout, tensors_of
 from tem_torch.pyro.anchor import Centre, centre_from
-from tem_torch.pyro.model import UNDEFINED, ModelDensity, Sites, unvalidated
-from tem_torch.pyro.plates import plates_of
+from tem_torch.pyro.model import ModelDensity
+from tem_torch.pyro.modes import UNDEFINED, unvalidated
 from tem_torch.pyro.potential import Posterior, Tensors, require_same, rows_of
+from tem_torch.pyro.sites import Sites, plates_of
 from tem_torch.scheme.settings import Settings
 from tem_torch.state import ChainState
 

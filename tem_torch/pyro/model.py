@@ -7,68 +7,37 @@ from collections.abc import Callable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import Delta, MaskedDistribution
 from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
-from torch.distributions import Distribution, IndependentTransform, Transform
+from torch.distributions import Transform
 
 from tem_torch._util.devices import moved_like
-from tem_torch._util.isolation import plain_arguments, plain_torch
-from tem_torch._util.overlap import ignoring_warnings, in_turn
+from tem_torch._util.isolation import plain_arguments
 from tem_torch.drift import Function
 from tem_torch.layout import Layout, describe_shape
 from tem_torch.pyro.bounds import enforce_bounds
-from tem_torch.pyro.masks import (
-    FillMaskedNaNs,
-    Site,
-    has_masked_nans,
-    is_imputed,
-    with_idle_entries,
-)
+from tem_torch.pyro.masks import FillMaskedNaNs, has_masked_nans, is_imputed, with_idle_entries
+from tem_torch.pyro.modes import UNDEFINED, unvalidated
 from tem_torch.pyro.plates import Subsample, WithRows
+from tem_torch.pyro.sites import Site, Sites, is_data
 from tem_torch.pyro.slips import require_independent, require_scored_once
-from tem_torch.pyro.supports import is_angle, make_wisharts_native, transform_for
-from tem_torch.pyro.vague import InLogs, is_spiked, stand_in_draw, stand_in_log_prob
+from tem_torch.pyro.supports import is_angle, make_wisharts_native, transform_for, uniform_start
+from tem_torch.pyro.vague import (
+    NO_STAND_INS,
+    InLogs,
+    StandIns,
+    is_spiked,
+    stand_in_draw,
+    stand_in_log_prob,
+)
 from tem_torch.results.summary import periods_by_key
 from tem_torch.truncation.periods import Periods
 
-Sites = dict[str, torch.Tensor]
-# The scale of each law that takes the place of a site's prior.
-StandIns = Mapping[str, float]
-NO_STAND_INS: StandIns = MappingProxyType({})
-
-# What a model raises at a point where it is not defined, such as a singular covariance.
-UNDEFINED = (ValueError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
-_START_RADIUS = 2.0
 _START_ATTEMPTS = 100
-
-
-def unvalidated() -> contextlib.AbstractContextManager[None]:
-    """Validation branches on values, and raises at far points that a sampler merely rejects."""
-    return in_turn(Distribution, _without_validation)
-
-
-@contextlib.contextmanager
-def _without_validation() -> Iterator[None]:
-    in_torch = Distribution._validate_args
-    try:
-        with pyro.validation_enabled(False):
-            yield
-    finally:  # Pyro resets torch's switch to its own, which may have differed.
-        Distribution.set_default_validate_args(in_torch)
-
-
-@contextlib.contextmanager
-def outside_callers_modes() -> Iterator[None]:
-    """`plain_torch`, before the model has shown which device it uses."""
-    with plain_torch(torch.device("cpu")), plain_torch(torch.device("cuda")):
-        yield
 
 
 class _SetLatents(Messenger):  # type: ignore[misc]
@@ -325,7 +294,7 @@ class ModelDensity:
         def start(site: Site, transform: Transform) -> torch.Tensor:
             value = self.init_strategy(site) if self.init_strategy else None
             if value is None:
-                return _uniform_start(site["fn"], transform)
+                return uniform_start(site["fn"], transform)
             # The product makes integers floating point.
             free: torch.Tensor = transform.inv(
                 1.0 * torch.as_tensor(value).expand(site["fn"].shape())
@@ -389,27 +358,6 @@ class ModelDensity:
             return poutine.trace(_SetLatents(choose)(model)).get_trace()
 
 
-def is_computed(site: Site) -> bool:
-    """By `pyro.deterministic`, or by a reparametrisation."""
-    law = site["fn"]
-    is_silent = isinstance(law, MaskedDistribution) and law._mask is False
-    return bool(
-        site["infer"].get("_deterministic") or (is_silent and isinstance(law.base_dist, Delta))
-    )
-
-
-def is_data(site: Site) -> bool:
-    """For a site that is not one of the continuous latents, which count as observed here."""
-    return bool(site["is_observed"] and not (site_is_subsample(site) or is_computed(site)))
-
-
-def terms_shape(site: Site) -> torch.Size:
-    """That of the site's `log_prob`."""
-    law, value = site["fn"], torch.as_tensor(site["value"])
-    own = value.shape[: max(0, value.ndim - len(law.event_shape))]
-    return torch.Size(np.broadcast_shapes(own, law.batch_shape))
-
-
 def _log_jacobian(
     site: Site, transform: Transform, free: torch.Tensor, value: torch.Tensor
 ) -> torch.Tensor:
@@ -428,25 +376,6 @@ def _advising_on_subsamples(whole: WithRows) -> Iterator[None]:
             f"The model failed with all the rows of the plate {next(iter(whole.found))!r}: {error}"
             "\nIt must take any number of rows, so read that from the plate's indices."
         ) from error
-
-
-def _uniform_start(law: Any, transform: Transform) -> torch.Tensor:
-    try:
-        with ignoring_warnings():  # Only its dtype and its device are wanted.
-            like = law.sample()
-    except NotImplementedError:  # An improper prior.
-        like = torch.empty(())
-    # An elementwise transform keeps the shape, and asking it would load SymPy, in half a second.
-    shape = transform.inverse_shape(law.shape()) if _changes_shape(transform) else law.shape()
-    uniform = like.new_empty(shape)
-    start: torch.Tensor = uniform.uniform_(-_START_RADIUS, _START_RADIUS)
-    return start
-
-
-def _changes_shape(transform: Transform) -> bool:
-    if isinstance(transform, IndependentTransform):
-        return _changes_shape(transform.base_transform)
-    return bool(transform.domain.event_dim)
 
 
 def _changing_sites(point: Sites) -> NotImplementedError:

@@ -1,4 +1,4 @@
-"""A model's plates: which sites they hold, and which rows a subsampled one takes."""
+"""A model's plates: which axes they name, and which rows a subsampled one takes."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,8 +7,8 @@ import torch
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 
 from tem_torch.drift import Function
-from tem_torch.pyro.masks import Site
 from tem_torch.pyro.patching import patched
+from tem_torch.pyro.sites import Site
 
 _PYROS_OWN = vars(SubsampleMessenger)["_subsample"]
 
@@ -39,10 +39,6 @@ class WithRows:
             self.found[name] = Subsample(int(size), int(batch))
             batch, rows = None, self.rows.get(name)
         return _PYROS_OWN(name, size, batch, rows, *more)
-
-
-def plates_of(site: Site) -> set[str]:
-    return {frame.name for frame in site["cond_indep_stack"]}
 
 
 def name_axes(site: Site, shape: torch.Size, events: int | None) -> list[str | None]:

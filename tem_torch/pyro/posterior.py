@@ -26,9 +26,11 @@ from tem_torch.pyro.checks import find_faults
 from tem_torch.pyro.defaults import check_settings, make_kernel, thinning
 from tem_torch.pyro.groups import PosteriorRun
 from tem_torch.pyro.minibatches import posterior_of, refusal, seed_of_rows
-from tem_torch.pyro.model import ModelDensity, Sites, outside_callers_modes
+from tem_torch.pyro.model import ModelDensity
+from tem_torch.pyro.modes import outside_callers_modes
 from tem_torch.pyro.potential import Posterior, rows_of
 from tem_torch.pyro.prior import Prior
+from tem_torch.pyro.sites import Sites
 from tem_torch.runtime.distributed import first_ranks
 from tem_torch.runtime.pace import checked_pace
 from tem_torch.sampling.interrupts import handing_back
@@ -100,7 +102,7 @@ def sample_posterior(
         nonfinite: as for `tt.sample`.
         distributed: as for `tt.sample`. Without a seed, every rank takes that of rank 0.
         **kernel_arguments: for the kernel. Unless `step_size` is given, the preconditioner is
-            "auto", which is dense for small models and diagonal for large ones.
+            "auto", which takes the form that costs least for an independent draw.
 
     Examples:
         >>> import pyro

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from tem_torch._util.overlap import ignoring_warnings
 from tem_torch.backends.capture import RecordsItself
 from tem_torch.backends.choice import Compile
 from tem_torch.compiler.capture import Captured
@@ -25,12 +24,14 @@ from tem_torch.compiler.capture.replay import (
 )
 from tem_torch.drift import DriftFn
 from tem_torch.layout import Layout, tensors_of
-from tem_torch.pyro.model import UNDEFINED, Sites, unvalidated
+from tem_torch.pyro.modes import UNDEFINED, quietly, unvalidated
+from tem_torch.pyro.sites import Sites
 
 Tensors = Sequence[torch.Tensor]
 
 _REPEATS = 4
 _REDRAWS = 20
+_ROUNDINGS = 16
 # Compiled code is checked against the model itself, which takes one chain at a time.
 _CHECKED_CHAINS = 3
 _CHANGED = (
@@ -193,7 +194,7 @@ class Posterior(RecordsItself):
             return None
         if not isinstance(self._replayed, Recording) or self._replayed.results[0].shape != x.shape:
             try:
-                with _quietly():
+                with quietly():
                     whole = _with_pythons_warnings(
                         lambda: record(lambda x: replay_for_each(one, x), [x])
                     )
@@ -220,7 +221,7 @@ class Posterior(RecordsItself):
             return self._chain_by_chain(position)
         if self._vectorises:
             try:
-                with _quietly(), torch.no_grad():
+                with quietly(), torch.no_grad():
                     slopes, energy = torch.vmap(torch.func.grad_and_value(self._scalar))(position)
                 return [energy, *tensors_of(slopes)]
             except UNDEFINED:
@@ -263,13 +264,7 @@ class Posterior(RecordsItself):
         assert self._witness is not None
         point, result = self._witness
         with unvalidated():
-            return _agree(self._at_point(point), result, roundings=16)
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    with unvalidated(), ignoring_warnings("There is a performance drop"):  # From vmap.
-        yield
+            return _agree(self._at_point(point), result)
 
 
 def _with_pythons_warnings(call: Callable[[], Recording]) -> Recording:
@@ -285,7 +280,7 @@ def _with_pythons_warnings(call: Callable[[], Recording]) -> Recording:
 
 
 def for_each_point(function: Callable[[Sites], Sites], batch: Sites) -> Sites:
-    with _quietly(), torch.no_grad():
+    with quietly(), torch.no_grad():
         with contextlib.suppress(RuntimeError, ValueError):
             values: Sites = torch.vmap(function)(batch)
             return values
@@ -304,14 +299,14 @@ def rows_of(position: Any) -> list[Sites]:
 
 
 def require_same(now: Tensors, before: Tensors) -> None:
-    if not _agree(now, before, roundings=16):
+    if not _agree(now, before):
         raise RuntimeError(_CHANGED)
 
 
-def _agree(a: Tensors, b: Tensors, roundings: float) -> bool:
-    """Whether two results match, to so many roundings of their typical size."""
+def _agree(a: Tensors, b: Tensors) -> bool:
+    """Whether two results match, to some roundings of their typical size."""
     for x, y in zip(a, b, strict=True):
-        slack = roundings * torch.finfo(x.dtype).eps * (1 + y.abs() + y.abs().nanmedian())
+        slack = _ROUNDINGS * torch.finfo(x.dtype).eps * (1 + y.abs() + y.abs().nanmedian())
         if ((x - y).abs() > slack).any() or not x.isfinite().equal(y.isfinite()):
             return False
     return True

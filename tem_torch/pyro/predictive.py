@@ -14,16 +14,10 @@ from pyro.poutine.util import site_is_subsample
 from tem_torch._util.isolation import plain_arguments
 from tem_torch.drift import Function
 from tem_torch.pyro.discrete import DiscretePosterior
-from tem_torch.pyro.masks import Site
-from tem_torch.pyro.model import (
-    ModelDensity,
-    Sites,
-    is_computed,
-    is_data,
-    terms_shape,
-    unvalidated,
-)
-from tem_torch.pyro.plates import WithRows, plates_of
+from tem_torch.pyro.model import ModelDensity
+from tem_torch.pyro.modes import unvalidated
+from tem_torch.pyro.plates import WithRows
+from tem_torch.pyro.sites import Site, Sites, is_computed, is_data, plates_of, terms_shape
 from tem_torch.pyro.slips import require_scored_once
 from tem_torch.pyro.vectorised import for_each_draw
 

@@ -10,10 +10,12 @@ from pyro.distributions import ImproperUniform
 from tem_torch._util.generators import seeded_generators
 from tem_torch.drift import DriftFn, GradientDrift
 from tem_torch.layout import Layout
-from tem_torch.pyro.masks import Site, is_imputed, kept_entries
-from tem_torch.pyro.model import NO_STAND_INS, UNDEFINED, ModelDensity, Sites, StandIns
+from tem_torch.pyro.masks import is_imputed, kept_entries
+from tem_torch.pyro.model import ModelDensity
+from tem_torch.pyro.modes import UNDEFINED
 from tem_torch.pyro.potential import Posterior
-from tem_torch.pyro.vague import stand_in_scale
+from tem_torch.pyro.sites import Site, Sites
+from tem_torch.pyro.vague import NO_STAND_INS, StandIns, stand_in_scale
 from tem_torch.tempering.reference import Reference
 
 # Each draw runs the model, so a large batch repeats these few. They only give the rungs a start.

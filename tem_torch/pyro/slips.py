@@ -7,7 +7,9 @@ from typing import Any
 import torch
 
 from tem_torch._util.generators import borrowed_generators
-from tem_torch.pyro.masks import Site, kept_entries
+from tem_torch.pyro.masks import kept_entries
+from tem_torch.pyro.modes import UNDEFINED
+from tem_torch.pyro.sites import Site
 
 # Each site's log-density, term by term, where the discrete latent sites have the given values.
 Scores = Callable[[dict[str, torch.Tensor]], dict[str, torch.Tensor]]
@@ -42,7 +44,7 @@ def require_independent(sites: list[Site], discrete: list[Site], scores: Scores)
     for plate in dict.fromkeys(name for site in discrete for name in _plates(site)):
         inside = [site for site in discrete if plate in _plates(site)]
         # Other faults of the model, such as an error at some values, are named elsewhere.
-        with borrowed_generators(), contextlib.suppress(ValueError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+        with borrowed_generators(), contextlib.suppress(*UNDEFINED):
             culprit = next(_reached_across(plate, inside, sites, scores), None)
             if culprit is not None:
                 names = ", ".join(repr(site["name"]) for site in inside[:3])

@@ -1,4 +1,4 @@
-"""The map from unconstrained space to each latent site's support, and the sites that are angles."""
+"""Each latent site's unconstrained space: its map to the support, a start in it, and angles."""
 
 import math
 from types import SimpleNamespace
@@ -16,6 +16,9 @@ from torch.distributions import (
 )
 from torch.overrides import TorchFunctionMode
 
+from tem_torch._util.overlap import ignoring_warnings
+
+_START_RADIUS = 2.0
 _WRAPPERS = ("base_dist", "component_distribution")
 _ANGULAR = ("SineBivariateVonMises", "SineSkewed")
 
@@ -115,3 +118,22 @@ def is_angle(law: Any) -> bool:
         return True
     inner = (getattr(law, name) for name in _WRAPPERS if name in vars(law) | vars(type(law)))
     return not hasattr(law, "transforms") and any(map(is_angle, inner))
+
+
+def uniform_start(law: Any, transform: Transform) -> torch.Tensor:
+    try:
+        with ignoring_warnings():  # Only its dtype and its device are wanted.
+            like = law.sample()
+    except NotImplementedError:  # An improper prior.
+        like = torch.empty(())
+    # An elementwise transform keeps the shape, and asking it would load SymPy, in half a second.
+    shape = transform.inverse_shape(law.shape()) if _changes_shape(transform) else law.shape()
+    uniform = like.new_empty(shape)
+    start: torch.Tensor = uniform.uniform_(-_START_RADIUS, _START_RADIUS)
+    return start
+
+
+def _changes_shape(transform: Transform) -> bool:
+    if isinstance(transform, IndependentTransform):
+        return _changes_shape(transform.base_transform)
+    return bool(transform.domain.event_dim)

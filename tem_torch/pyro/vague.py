@@ -5,6 +5,8 @@ ordinary numbers.
 """
 
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -17,6 +19,10 @@ from torch.nn.functional import logsigmoid, pad
 # since together they make a funnel, which the reference's rung would not cross.
 _LIMITS, _LIMITS_OF_A_PARENT = (24, 3.0), (12, 1.0)
 _TAIL = 0.02
+
+# The scale of each law that takes the place of a site's prior.
+StandIns = Mapping[str, float]
+NO_STAND_INS: StandIns = MappingProxyType({})
 
 
 def is_spiked(law: Any) -> bool:

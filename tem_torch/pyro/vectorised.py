@@ -12,11 +12,11 @@ from torch.distributions import dirichlet, von_mises
 from torch.overrides import TorchFunctionMode
 
 from tem_torch._util.memory import require_room
-from tem_torch._util.overlap import ignoring_warnings
 from tem_torch.errors import warn
-from tem_torch.pyro.model import Sites, unvalidated
+from tem_torch.pyro.modes import quietly
 from tem_torch.pyro.patching import patched
 from tem_torch.pyro.potential import rows_of
+from tem_torch.pyro.sites import Sites
 
 _POINTS_AT_ONCE, _ELEMENTS_AT_ONCE = 4096, 2**21
 _DRAWS_THAT_TAKE_LONG = 10_000
@@ -136,9 +136,8 @@ def _batchable() -> Iterator[None]:
     """vmap refuses the hand-written gradients of these functions, and none is wanted here."""
     plain_dirichlet = types.SimpleNamespace(apply=torch._sample_dirichlet)
     with (
-        unvalidated(),
+        quietly(),
         torch.no_grad(),
-        ignoring_warnings("There is a performance drop"),
         patched(torch_log, "safe_log", torch.log),
         patched(dirichlet, "_Dirichlet", plain_dirichlet),
         patched(von_mises, "_rejection_sample", _VonMises.apply),
