@@ -119,6 +119,12 @@ class PersistentChains(nn.Module):
     ) -> None:
         super().__init__()
         check_kernel_and_init(kernel, init)
+        if settings_of(kernel).is_tempered:
+            raise ValueError(
+                "PersistentChains has no warm-up, so a ladder could not follow the energy as it is "
+                "trained. Give it the kernel that ParallelTempering wraps, and temper the trained "
+                "model with tt.sample."
+            )
         size, self.restart = whole_number("size", size, 1), real_number("restart", restart)
         if not 0 <= self.restart <= 1:
             raise ValueError(f"restart is a probability and must lie in [0, 1], got {restart!r}.")
@@ -246,7 +252,7 @@ class PersistentChains(nn.Module):
 
     def _auto_step(self) -> AutoStep | None:
         settings, last = settings_of(self.kernel), self._progress.auto_step
-        if settings.step_size == "auto" and not settings.is_tempered:
+        if settings.step_size == "auto":
             return last._replace(given=None) if last.size else AutoStep.first(settings.scheme)
         return last if last.given == settings.step_size else None
 
