@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from tem_torch.pyro.kernel import PyroKernel
     from tem_torch.pyro.posterior import sample_posterior
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BAOAB",
