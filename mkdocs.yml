@@ -41,25 +41,24 @@ nav:
       - index.md
       - tutorial.md
       - migrating.md
+  - Jobs:
+      - A Gibbs measure: sampling.md
+      - An image: deblurring.md
+      - A training loop: training.md
+      - A posterior: pyro.md
   - Sample:
-      - sampling.md
-      - estimates.md
       - kernels.md
       - tempering.md
       - regions.md
       - warm-up.md
+      - estimates.md
       - driven.md
+      - distributions.md
   - Check:
       - warnings.md
       - diagnostics.md
       - coupling.md
       - plots.md
-  - Connect:
-      - training.md
-      - pyro.md
-      - distributions.md
-  - Examples:
-      - deblurring.md
   - Scale:
       - compilation.md
       - checkpoints.md
@@ -71,6 +70,7 @@ nav:
       - paper.md
       - theory.md
   - Look up:
+      - glossary.md
       - api.md
       - reference.md
       - architecture.md
