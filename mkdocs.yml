@@ -43,6 +43,9 @@ nav:
       - migrating.md
   - Jobs:
       - A Gibbs measure: sampling.md
+      - A scan: scans.md
+      - A lattice: lattice.md
+      - A free-energy profile: free-energy.md
       - An image: deblurring.md
       - A training loop: training.md
       - A posterior: pyro.md

@@ -10,6 +10,7 @@ from tem_torch._util.generators import seeded_generators
 from tem_torch._util.memory import require_room
 from tem_torch.adaptation.acceptance import step_correction
 from tem_torch.adaptation.audit import audit
+from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.adaptation.tuning import Call, Tuning
 from tem_torch.adaptation.warmup import Outcome, Warmup
@@ -18,7 +19,7 @@ from tem_torch.convergence import faults
 from tem_torch.convergence.advice import fix_for
 from tem_torch.convergence.chain_statistics import of_snapshots
 from tem_torch.convergence.monitor import FEWEST_LOOKS
-from tem_torch.errors import ConvergenceWarning, Note
+from tem_torch.errors import SIGN_ADVICE, ConvergenceWarning, Note
 from tem_torch.runtime.loop import Runner
 from tem_torch.scheme.bound import BoundKernel
 from tem_torch.scheme.settings import Settings
@@ -51,6 +52,7 @@ _WORKING_COPIES = 16
 _KEPT_ELEMENTS, _ENOUGH_ROWS, _SNAPSHOTS = 2**21, 4096, 32
 # A few proposals do not pin a rate down, so the old step counts as so many.
 _EARLIER_PROPOSALS = 32
+_RUN_OFF = 1e7
 _SETTLED = faults.Thresholds(r_hat=1.1)
 
 
@@ -61,7 +63,7 @@ class LadderWarmup(Stage[tuple[Stats, torch.Tensor]]):
         if call.backend.drift_fn.chain_args:
             raise ValueError(
                 "ParallelTempering tunes one ladder for all chains, so they need one target, and "
-                "it takes no chain_args. Run each target in a call of its own."
+                "these chain_args differ. Put each target's chains side by side, and pass groups=."
             )
         self.settings, self.call, self.state = settings, call, state
         self.backend, self.layout = call.backend, call.backend.drift_fn.layout
@@ -135,6 +137,8 @@ class LadderWarmup(Stage[tuple[Stats, torch.Tensor]]):
             raise ValueError("The energy or its gradient is not finite at x0 in any chain.")
         draws = warmup.survey()
         _require_a_normalizer(tuning)
+        if not tuning.is_walled:
+            _require_confinement(draws)
         self.features = tuning.equilibrium.features
         audit(exact, pilot, draws, self.call.note)
         self.wells = Wells.of(tuning.equilibrium.centred(draws))
@@ -343,6 +347,17 @@ def _require_a_normalizer(tuning: Tuning) -> None:
     else:
         return
     raise ValueError(f"ParallelTempering needs a target of finite mass. {fault.what} {fix}")
+
+
+def _require_confinement(draws: PilotDraws) -> None:
+    """Steps grow until they meet a curvature. A target may be that far out, if it pulls back."""
+    x, force = (each.flatten(0, 1).cpu().double() for each in draws[:2])
+    pulls_back = ((x - x.mean(0)) * (force - force.mean(0))).mean(0) < 0
+    if (~pulls_back & (x.std(0) > _RUN_OFF)).any():
+        raise ValueError(
+            "ParallelTempering needs a target of finite mass, but the chains have run away, to "
+            f"|x| = {x.abs().max():.3g}. {SIGN_ADVICE}"
+        )
 
 
 def _sweeps_for(rungs: int) -> int:

@@ -159,9 +159,10 @@ def test_a_bananas_sd_is_right_and_its_error_says_how_nearly():
     def energy(x):
         return (x[:, 0] ** 2 / 100 + (x[:, 1] - 0.03 * (x[:, 0] ** 2 - 100)) ** 2) / 2
 
-    covered = 0
+    covered, errors = 0, []
     for seed in range(20):
         summary = tt.sample(tt.MALT(energy), 4 * torch.rand(64, 2) - 2, 1000, seed=seed).summary()
-        assert summary.sd[1] == pytest.approx(19**0.5, rel=0.1)
+        errors.append(summary.sd[1] / 19**0.5 - 1)
         covered += abs(summary.sd[1] - 19**0.5) < 2.5 * summary.mcse_sd[1]
+    assert torch.stack(errors).square().mean().sqrt() < 0.05
     assert covered >= 17

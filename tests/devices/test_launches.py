@@ -98,3 +98,19 @@ def test_an_automatic_step_adds_no_wait_to_a_training_loop(gpu, Kernel, most):
             chains.sample(64, 20)
         waits.append(gpu.waits.total())
     assert waits[0] == waits[1] <= most
+
+
+@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALT])
+def test_groups_share_their_launches(gpu, Kernel):
+    def launches_a_step(groups):
+        stiffness = torch.linspace(1, 2, groups).repeat_interleave(32 // groups).to(gpu.device)
+        kernel = Kernel(lambda x, k: k * quartic(x), step_size=0.05, preconditioner=None)
+        x0, counts = torch.zeros(32, 4, device=gpu.device), []
+        for steps in 20, 52:
+            gpu.reset()
+            run = tt.sample(kernel, x0, thin=steps, chain_args=(stiffness,), groups=groups, seed=0)
+            counts.append(gpu.launches)
+        assert run.samples.device == x0.device
+        return (counts[1] - counts[0]) / 32
+
+    assert launches_a_step(16) < 2 * launches_a_step(1)

@@ -248,3 +248,12 @@ def test_the_example(tmp_path):
     plain, tempered = many_wells.main(tmp_path)
     assert tempered < 0.01 < 0.1 < plain
     assert (tmp_path / "many_wells.png").exists()
+
+
+@pytest.mark.parametrize(
+    "first", [lambda x: x, lambda x: -(x**2), lambda x: 0 * x], ids=["slope", "hill", "flat"]
+)
+def test_a_target_of_infinite_mass_is_refused(first):
+    kernel = tt.ParallelTempering(tt.MALA(lambda x: first(x[:, 0]) + x[:, 1] ** 2))
+    with pytest.raises(ValueError, match=r"finite mass, but the chains have run away.*sign"):
+        tt.sample(kernel, torch.full((16, 2), 0.1), seed=0)

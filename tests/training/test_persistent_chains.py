@@ -200,6 +200,8 @@ def test_bad_input():
         chains_of(quadratic, step_size="auto", preconditioner="diag")
     with pytest.raises(ValueError, match="warm-up"):
         tt.PersistentChains(tt.ParallelTempering(tt.MALA(quadratic)), INIT, 8)
+    with pytest.raises(ValueError, match="kernel that ParallelTempering wraps"):
+        tt.PersistentChains(tt.ParallelTempering(tt.TEM(quadratic, step_size=0.1)), INIT, 8)
     with pytest.raises(ValueError, match="restart"):
         chains_of(quadratic, restart=5)
     with pytest.raises(ValueError, match="GiB"):
