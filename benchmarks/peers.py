@@ -1,10 +1,8 @@
 """Steps per second beside BlackJAX, TorchEBM, posteriors, torchsde and loops written by hand."""
 
 import dataclasses
-import functools
 import math
 import os
-import runpy
 import statistics
 import tempfile
 import warnings
@@ -79,41 +77,19 @@ def training_call(workload):
     return median_ratio(times["plain"], times["ours"])
 
 
-def against_a_bare_loop(path, every, rounds):
-    """Beside a hand-made native loop that has no checks, counters or exact noise stream."""
-    bare = runpy.run_path(path)
-    for name, workload in every.items():
-        function, size, chains, step_size, _, is_potential = bare["CASES"][
-            {"small": "tiny"}.get(name, name)
-        ]
-        theirs, x0 = (
-            bare["build"](function, size, step_size, is_potential),
-            torch.randn(chains, size) / 10,
-        )
-        runs = {"ours": OURS["tem-torch"](workload), "bare": functools.partial(theirs, x0)}
-        runs["ours"](workload.steps)
-        times = paired_rounds(
-            {k: functools.partial(run, workload.steps) for k, run in runs.items()}, 3 * rounds
-        )
-        costs = [statistics.median(each) / workload.steps * 1e6 for each in times.values()]
-        yield (
-            workload.title,
-            *(f"{cost:.3g}" for cost in costs),
-            f"{median_ratio(*times.values()):.2f}×",
-        )
-
-
-def floors(every):
-    """Microseconds per step for the noise alone, and for matrix products at torch's best rate."""
+def floors(every, results):
+    """The shares of our step that its noise would take, and its products at torch's best rate."""
     square = torch.randn(2048, 2048)
     rate = 2048**3 / min(seconds(lambda: square @ square) for _ in range(10))
     noise = Noise(0, 256, 100, torch.float32, torch.device("cpu"))
     normal = min(seconds(lambda: noise.draw(0, 8)) for _ in range(200)) / (8 * 256 * 100)
-    for workload in every.values():
+    for workload in [each for each in every.values() if each.title in results]:
         weights = getattr(workload.potential, "parameters", list)()
         products = 2 * len(workload.x0) * sum(each.numel() for each in weights if each.ndim == 2)
         threads = min(torch.get_num_threads(), math.ceil(len(workload.x0) / 16))
-        yield f"{workload.x0.numel() * normal / threads * 1e6:.3g}", f"{products / rate * 1e6:.3g}"
+        ours = statistics.median(results[workload.title]["tem-torch"])
+        limits = workload.x0.numel() * normal / threads, products / rate
+        yield workload.title, *(f"{limit / ours:.0%}" for limit in limits)
 
 
 def noise_costs(device):
@@ -152,21 +128,12 @@ def main():
     flags.add_argument("--only", nargs="+", metavar="WORKLOAD", help=", ".join(workloads("cpu")))
     flags.add_argument("--rounds", type=int, default=7)
     flags.add_argument("--chart", type=Path, default=Path("out/speed.png"))
-    flags.add_argument("--bare-loop", type=Path, default=Path("../shared/trials/native_loop.py"))
     options = flags.parse_args()
     os.environ["JAX_PLATFORMS"] = options.device.type
     warnings.filterwarnings("ignore", "The Tensor default", FutureWarning)  # From posteriors.
     torch.manual_seed(0)
     every = workloads(options.device)
 
-    if options.device.type == "cpu" and options.bare_loop.exists():
-        pairs = zip(
-            against_a_bare_loop(options.bare_loop, every, options.rounds),
-            floors(every),
-            strict=True,
-        )
-        header = ["µs per step", "tem-torch", "Bare loop", "Ratio", "Noise alone", "Products alone"]
-        print_table(header, [(*times, *limits) for times, limits in pairs])
     results, verdicts = {}, []
     for workload in map(every.get, options.only or every):
         times = race(workload, options.rounds)
@@ -193,6 +160,8 @@ def main():
         "Eager, over the fastest torch library",
     ]
     print_table(["Workload", *gains], verdicts)
+    if options.device.type == "cpu":
+        print_table(["Workload", "Noise alone", "Products alone"], list(floors(every, results)))
     print_table(["ns a normal", "Our stream", "torch.randn"], list(noise_costs(options.device)))
     print(
         f"A 20-step PersistentChains call: {training_call(every['mlp']):.2f}× a plain loop's speed"

@@ -1,19 +1,17 @@
-"""Runs every benchmark Gibbs measure with every kernel's defaults, and counts silent errors.
+"""Runs every hard target with every kernel's defaults, and counts silent errors.
 
-The targets are read from a file that defines `TARGETS`, with `energy`, `start`, `scatter` and
-`checks` for each. A cell is wrong if a checked mean is off by over 10% and four standard errors.
+A cell is wrong if a known mean is off by over 10% and four standard errors.
 """
 
 import argparse
 import collections
 import itertools
-import runpy
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import torch
+from hard_targets import TARGETS
 from timing import print_table
 
 import tem_torch as tt
@@ -28,11 +26,11 @@ OUTCOMES = ["right", "right, warned", "wrong, warned", "wrong, mode never reache
 def run_cell(target, kernel, start, call, seed):
     """The checks' means and standard errors, the run's report, and where its chains ended."""
     torch.manual_seed(seed)
-    x0 = target.start.repeat(CHAINS, 1) if start == "one start" else target.scatter(CHAINS)
+    x0 = target.together(CHAINS) if start == "one start" else target.scattered(CHAINS)
     sampler, options = getattr(tt, kernel)(target.energy), {"seed": seed, "progress": False}
 
     def checks(x):
-        return torch.stack([f(x) for f, _ in target.checks.values()], -1)
+        return torch.stack([f(x) for f, _ in target.known], -1)
 
     if call == "estimate":
         found = tt.estimate(sampler, x0, checks, STEPS, **options)
@@ -55,7 +53,7 @@ def outcome_of(target, *cell):
         mean, stderr, report, x = run_cell(target, *cell)
     except (tt.DivergenceError, ValueError) as error:
         return "wrong, warned", f"raised {error}"
-    truth = torch.tensor([value for _, value in target.checks.values()])
+    truth = torch.tensor([value for _, value in target.known])
     error = (mean - truth).abs()
     right = bool(((error <= 0.1 * truth.abs()) | (error <= 4 * stderr)).all())
     ratios = " ".join(f"{each:.2f}" for each in (mean / truth).tolist())
@@ -71,27 +69,20 @@ def outcome_of(target, *cell):
 
 def main():
     flags = argparse.ArgumentParser(description=__doc__)
-    flags.add_argument(
-        "--file", type=Path, default=Path(__file__).parents[2] / "shared/gibbs_targets.py"
-    )
-    flags.add_argument("--targets", nargs="+")
+    flags.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
     flags.add_argument("--kernels", nargs="+", default=KERNELS)
     flags.add_argument("--calls", nargs="+", default=CALLS)
     flags.add_argument("--seed", type=int, default=0)
     given = flags.parse_args()
-    if not given.file.exists():
-        print(f"Skipped, since {given.file} is absent. Name a file of targets with --file.")
-        return
-    targets, counts = runpy.run_path(given.file)["TARGETS"], collections.Counter()
+    targets, counts = {name: TARGETS[name]() for name in given.targets}, collections.Counter()
     warnings.simplefilter("ignore")
-    names = given.targets or list(targets)
-    for name, *cell in itertools.product(names, given.kernels, STARTS, given.calls):
+    for name, *cell in itertools.product(targets, given.kernels, STARTS, given.calls):
         began = time.perf_counter()
         outcome, detail = outcome_of(targets[name], *cell, given.seed)
         counts.update([(name, outcome), (cell[0], outcome), ("all", outcome)])
         took = f"{time.perf_counter() - began:.1f} s"
         print(name, *cell, took, outcome.upper(), detail, sep=", ", file=sys.stderr, flush=True)
-    for header, rows in ("Target", names), ("Kernel", [*given.kernels, "all"]):
+    for header, rows in ("Target", targets), ("Kernel", [*given.kernels, "all"]):
         print_table(
             [header, *OUTCOMES], [[row, *(counts[row, each] for each in OUTCOMES)] for row in rows]
         )

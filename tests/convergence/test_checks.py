@@ -174,13 +174,15 @@ def test_an_easy_target_gets_no_warning_and_a_short_warm_up(Kernel, chains):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["many_well", "gmm40", "rosenbrock", "gauss100", "dyson"])
-def test_ten_draws_of_a_hard_target_are_right_or_warned(name, shared, monkeypatch):
+@pytest.mark.parametrize(
+    "name", ["many_wells", "forty_gaussians", "banana", "stiff_gaussian", "log_gas"]
+)
+def test_ten_draws_of_a_hard_target_are_right_or_warned(name, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    outcome_of = runpy.run_path(ROOT / "benchmarks" / "right_or_warned.py")["outcome_of"]
-    target = runpy.run_path(shared / "gibbs_targets.py")["TARGETS"][name]
+    benchmark = runpy.run_path(ROOT / "benchmarks" / "right_or_warned.py")
+    outcome_of, target = benchmark["outcome_of"], benchmark["TARGETS"][name]()
     # From one start, no chain leaves the nearest of the 40 Gaussians, so there is nothing to see.
-    start = "scattered" if name == "gmm40" else "one start"
+    start = "scattered" if name == "forty_gaussians" else "one start"
     with pytest.warns(tt.ConvergenceWarning):
         outcomes = [outcome_of(target, k, start, "10 draws", 1)[0] for k in ("TEM", "BAOAB")]
     assert "wrong, silent" not in outcomes

@@ -1,11 +1,11 @@
 import math
 import pickle
-import runpy
 
 import pytest
 import torch
 
 import tem_torch as tt
+from benchmarks.hard_targets import TARGETS
 
 from helpers import assert_identical, assert_mean, quadratic, quartic
 
@@ -131,11 +131,9 @@ def test_a_bad_setting_is_refused_by_name(settings):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gauss100", "dyson", "lj13"])
-def test_defaults_are_right_on_stiff_targets(name, shared):
-    target = runpy.run_path(shared / "gibbs_targets.py")["TARGETS"][name]
-    run = tt.sample(
-        tt.MALT(target.energy), target.start.repeat(128, 1), 1000, seed=0, progress=False
-    )
-    for f, truth in target.checks.values():
+@pytest.mark.parametrize("name", ["stiff_gaussian", "log_gas", "cluster"])
+def test_defaults_are_right_on_stiff_targets(name):
+    target = TARGETS[name]()
+    run = tt.sample(tt.MALT(target.energy), target.together(128), 1000, seed=0, progress=False)
+    for f, truth in target.known:
         assert f(run.samples.flatten(0, 1)).mean() == pytest.approx(truth, rel=0.03)

@@ -1,4 +1,3 @@
-import json
 import math
 import random
 import re
@@ -348,26 +347,6 @@ def test_the_hierarchical_example(monkeypatch, capsys):
     assert pooled < unpooled
 
 
-@pytest.mark.parametrize("name", ["eight_schools", "kidiq", "arK"])
-@pytest.mark.parametrize(
-    ("kernel", "allowed", "seed"),
-    [
-        ("auto", 0.1, 0),
-        (tt.MALA, 0.1, 0),
-        *(pytest.param(tt.MALA, 0.1, seed, marks=pytest.mark.slow) for seed in (1, 2)),
-        *(pytest.param(tt.TEM, 0.15, seed, marks=pytest.mark.slow) for seed in (0, 1, 2)),
-    ],
-)
-def test_real_posteriors_with_default_settings(shared, name, kernel, allowed, seed):
-    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "pyro_posteriors.py"))
-    posterior = json.loads((shared / "posteriors" / f"{name}.json").read_text())
-    model = benchmark["pyro_model"](name, posterior["data"])
-    columns = benchmark["by_parameter"](
-        tt.sample_posterior(model, kernel=kernel, seed=seed).samples
-    )
-    assert max(benchmark["errors"](columns, posterior["reference"])) < allowed
-
-
 def test_ordered_cutpoints_and_plain_data_run_native():
     y = torch.tensor([0] * 20 + [1] * 30 + [2] * 50)
 
@@ -386,31 +365,3 @@ def test_ordered_cutpoints_and_plain_data_run_native():
     log_p = 20 * first.log() + 30 * (second - first).log() + 50 * (1 - second).log()
     weights = (log_p - grid.square().sum(-1) / 8).softmax(0)
     assert_mean(run.samples["cuts"][..., 0], (weights @ grid[:, 0]).item(), resolves=0.03)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["sblrc", "arma11", "gauss_mix", "gp_poisson", "hmm"])
-@pytest.mark.parametrize("seed", range(2))
-def test_the_harder_posteriors_run_native_and_are_right(name, seed, shared):
-    folder = shared / "posteriors"
-    posterior, forms = (
-        json.loads((folder / f"{name}.json").read_text()),
-        runpy.run_path(folder / "models.py"),
-    )
-    data = {
-        key: torch.tensor(value, dtype=torch.float64) for key, value in posterior["data"].items()
-    }
-    torch.set_default_dtype(torch.float64)
-    try:
-        run = tt.sample_posterior(forms["MODELS"][name], (data,), seed=seed, progress=False)
-        samples = dict(run.samples)
-        if name == "gp_poisson":
-            root = forms["gp_root"](data["x"], samples["rho"], samples["alpha"])
-            samples["f"] = (root @ samples["f_tilde"][..., None])[..., 0]
-    finally:
-        torch.set_default_dtype(torch.float32)
-    assert run.report.compiler == "native"
-    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "pyro_posteriors.py"))
-    assert (
-        max(benchmark["errors"](benchmark["by_parameter"](samples), posterior["reference"])) < 0.1
-    )

@@ -2,7 +2,6 @@
 
 import _thread
 import multiprocessing
-import runpy
 import signal
 import threading
 import time
@@ -13,6 +12,7 @@ import torch
 from torch import nn
 
 import tem_torch as tt
+from benchmarks.hard_targets import TARGETS
 from tem_torch.backends.native import pointwise
 from tem_torch.jit import machine
 from tem_torch.scheme.base import Scheme
@@ -240,10 +240,10 @@ def test_a_long_run_that_falls_back_says_why_once_with_the_users_line(monkeypatc
 @pytest.mark.parametrize(
     "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)]
 )
-def test_every_benchmark_energy_runs_native(shared, dtype):
-    for target in runpy.run_path(shared / "gibbs_targets.py")["TARGETS"].values():
+def test_every_benchmark_energy_runs_native(dtype):
+    for target in (make() for make in TARGETS.values()):
         kernel = tt.MALA(target.energy, step_size=1e-4, truncation=None)
-        x0 = (target.start + target.scatter(20) / 100).to(dtype)
+        x0 = (target.start + target.scattered(20) / 100).to(dtype)
         native, eager = (
             tt.sample(kernel, x0, 3, seed=0, compile=each) for each in ("native", False)
         )
