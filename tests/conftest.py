@@ -1,5 +1,4 @@
 import os
-from pathlib import Path
 
 import pytest
 import torch
@@ -20,16 +19,14 @@ def _seed_the_global_generator():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _validate_distributions():
+    """The first `torch.compile` of a process turns this off for good."""
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 @pytest.fixture(params=["cpu", "cuda"])
 def device(request):
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     return torch.device(request.param)
-
-
-@pytest.fixture
-def shared():
-    folder = Path(__file__).parents[2] / "shared"
-    if not folder.is_dir():
-        pytest.skip("the folder of shared reference data is absent")
-    return folder
