@@ -12,7 +12,6 @@ from manual import ROOT, TUTORIAL, printed_by, run_snippets, snippets
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_SNIPPETS = [page for page in PAGES if snippets(page.read_text("utf-8")) and page != TUTORIAL]
-RELEASED = "8aa5965"
 
 
 @pytest.mark.parametrize("page", WITH_SNIPPETS, ids=lambda page: page.name)
@@ -32,18 +31,26 @@ def test_the_tutorial_prints_what_it_shows_but_for_the_digits(tmp_path, monkeypa
 
 
 @pytest.mark.slow
-def test_the_released_manuals_snippets_run_unchanged(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("release", "count"), [("8aa5965", 20), ("ac26a20", 26)])
+def test_a_released_manuals_snippets_run_unchanged(release, count, tmp_path, monkeypatch):
     def git(*arguments):
         done = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, encoding="utf-8")
         return done.stdout if done.returncode == 0 else pytest.skip("the git history is absent")
 
+    def warnings_in(outputs):
+        return {*re.findall(r"^\w+Warning", "\n".join(outputs), re.MULTILINE)}
+
     monkeypatch.chdir(tmp_path)
-    pages = git("ls-tree", "--name-only", RELEASED, "README.md", "docs/").split()
-    # That page's snippet used hooks which it called private.
+    pages = git("ls-tree", "--name-only", release, "README.md", "docs/").split()
+    # That page's snippet uses hooks which it says may change.
     pages = [page for page in pages if page.endswith(".md") and page != "docs/architecture.md"]
-    assert len(pages) == 20
+    assert len(pages) == count
     for page in pages:
-        run_snippets(page, git("show", f"{RELEASED}:{page}"))
+        text = git("show", f"{release}:{page}")
+        if shown := warnings_in(snippets(text, "text")):
+            assert warnings_in(printed_by(text)) == shown, page
+        else:
+            run_snippets(page, text)
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
