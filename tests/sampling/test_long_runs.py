@@ -206,8 +206,12 @@ def test_ctrl_c_carries_a_posteriors_own_values_at_any_stage(stage, draws, monke
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
-def test_ctrl_c_stops_w1_while_the_solver_is_at_work(monkeypatch):
+def test_ctrl_c_stops_w1_while_the_solver_is_at_work(monkeypatch, request):
     import ot
+
+    # A shell's background job is started with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def solve(*arguments, emd=ot.emd, **options):
         threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()
