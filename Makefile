@@ -22,14 +22,17 @@ setup: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	@# Twice as fast as pip, on every core. Some packages hold files that are for other Pythons.
+	$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 	touch $@
 
 demo: $(READY)
 	$(BIN)/python samplers/rough_potential.py
 
+# The tests of a file share fixtures and compiled code, so each file goes to one process.
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 	$(BIN)/pytest --numprocesses 2 -m 'pretend_gpu and not slow' tests/devices
 
 test-slow: $(READY)

@@ -28,7 +28,8 @@ pytestmark = pytest.mark.filterwarnings(
 def test_a_checkpoint_keeps_its_draws_and_carries_on(name, stage, tmp_path):
     for file in FOLDER.glob(f"{name}.{stage}*"):
         shutil.copy(file, tmp_path)
-    run, kept = released_0_2.call(name, tmp_path / f"{name}.{stage}"), EXPECTED[f"{name} {stage}"]
+    run = released_0_2.call(name, tmp_path / f"{name}.{stage}", compile="auto")
+    kept = EXPECTED[f"{name} {stage}"]
     assert released_0_2.STAGES[stage] <= kept < released_0_2.DRAWS
     for new, old in zip(tensors_of(run.samples), tensors_of(EXPECTED[name]), strict=True):
         assert new.shape == old.shape

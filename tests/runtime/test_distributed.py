@@ -1,7 +1,5 @@
 """Two real processes, with shards of 3 and 4 chains, against one."""
 
-from pathlib import Path
-
 import pytest
 import torch
 
@@ -129,10 +127,9 @@ def test_without_a_process_group_the_error_names_torchrun():
         tt.sample(tt.TEM(quadratic), torch.zeros(2, 1), distributed=True)
 
 
-def test_the_example_script():
-    done = torchrun(Path(__file__).parents[2] / "examples" / "many_processes.py")
-    assert done.returncode == 0, done.stderr[-3000:]
-    mean, _, error = done.stdout.split()[2:5]
+def test_the_example_script(ranks):
+    assert ranks[1]["example"] == ""
+    mean, _, error = ranks[0]["example"].split()[2:5]
     assert abs(float(mean) - 10.46016) < 4 * float(error) < 0.06
 
 

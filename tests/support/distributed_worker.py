@@ -1,7 +1,10 @@
 """The calls that test_distributed.py compares. Under torchrun, each rank saves what it got."""
 
+import contextlib
+import io
 import itertools
 import os
+import runpy
 import sys
 import time
 import warnings
@@ -19,6 +22,7 @@ from tem_torch.runtime import pace
 from tem_torch.runtime.distributed import Sharded
 from tem_torch.sampling.checkpoint import Checkpoint
 
+EXAMPLE = Path(__file__).parents[2] / "examples" / "many_processes.py"
 CHAINS = 7
 RANK = int(os.environ.get("RANK", "0"))
 X0 = {"a": torch.linspace(-3, 3, 2 * CHAINS).view(CHAINS, 2), "b": torch.zeros(CHAINS)}
@@ -91,15 +95,18 @@ def enough(distributed, **options):
 
 
 def timed(folder):
-    """Only rank 0's clock runs."""
+    """Only rank 0's clock runs. It ends one call in warm-up, and the next once draws are saved."""
+    path, draws = folder / "timed", folder / "timed.draws"
+
+    def late_after_a_draw():
+        return 100 * (RANK == 0 and draws.exists() and draws.stat().st_size > 0)
+
     counts = []
-    with warnings.catch_warnings(), mock.patch.object(pace, "monotonic") as clock:
-        warnings.simplefilter("ignore", tt.ConvergenceWarning)
-        clock.side_effect = itertools.count(0, 1 - RANK)
-        while not any(counts):
-            samples, _ = enough(True, max_seconds=25 + len(counts), checkpoint=folder / "timed")
-            counts.append(samples.shape[1])
-    return counts, enough(True, checkpoint=folder / "timed")[0]
+    for clock in itertools.count(0, 1 - RANK).__next__, late_after_a_draw:
+        with warnings.catch_warnings(), mock.patch.object(pace, "monotonic", clock):
+            warnings.simplefilter("ignore", tt.ConvergenceWarning)
+            counts.append(enough(True, max_seconds=50, checkpoint=path)[0].shape[1])
+    return counts, enough(True, checkpoint=path)[0]
 
 
 def posterior(distributed, seed):
@@ -140,6 +147,12 @@ def error_of(function, *arguments, **options):
     return None
 
 
+def printed_by_the_example():
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        runpy.run_path(EXAMPLE, run_name="__main__")
+    return out.getvalue()
+
+
 def with_a_slow_leader():
     """Rank 0 works alone for longer than the group lets a rank wait."""
     group = Sharded(CHAINS, torch.device("cpu"))
@@ -150,11 +163,13 @@ def with_a_slow_leader():
 
 
 def main(folder):
+    example = printed_by_the_example()  # First, so that it has to start the process group.
     warnings.simplefilter("ignore", tt.TruncationWarning)
     Checkpoint.due = lambda _self: True
     torch.manual_seed(RANK)
     kernel = tt.TEM(lambda x: x**2, step_size=0.1)
     results = {
+        "example": example,
         "fixed": fixed(True),
         "mala": fixed(True, tt.MALA),
         "malt": fixed(True, tt.MALT),

@@ -35,13 +35,14 @@ def regression(inputs, outputs):
         pyro.sample("y", pyro.distributions.Normal(slope * inputs, scale), obs=outputs)
 
 
-def call(name, checkpoint=None):
+def call(name, checkpoint=None, **changes):
+    options = OPTIONS | changes
     if name != "posterior":
-        return tt.sample(KERNELS[name](wells), START, DRAWS, checkpoint=checkpoint, **OPTIONS)
+        return tt.sample(KERNELS[name](wells), START, DRAWS, checkpoint=checkpoint, **options)
     inputs = torch.linspace(-1, 1, 12)
     data = inputs, 1.5 * inputs + 0.3 * (7 * inputs).sin()
     return tt.sample_posterior(
-        regression, data, num_chains=6, num_samples=DRAWS, checkpoint=checkpoint, **OPTIONS
+        regression, data, num_chains=6, num_samples=DRAWS, checkpoint=checkpoint, **options
     )
 
 
