@@ -1,5 +1,5 @@
+import gc
 import os
-from pathlib import Path
 
 import pytest
 import torch
@@ -15,9 +15,22 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _collect_garbage_less_often():
+    """Imports leave a million objects, and looking through them would take a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
 @pytest.fixture(autouse=True)
 def _seed_the_global_generator():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _validate_distributions():
+    """The first `torch.compile` of a process turns this off for good."""
+    torch.distributions.Distribution.set_default_validate_args(True)
 
 
 @pytest.fixture(params=["cpu", "cuda"])
@@ -25,11 +38,3 @@ def device(request):
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     return torch.device(request.param)
-
-
-@pytest.fixture
-def shared():
-    folder = Path(__file__).parents[2] / "shared"
-    if not folder.is_dir():
-        pytest.skip("the folder of shared reference data is absent")
-    return folder
