@@ -1,5 +1,7 @@
+import contextlib
 import gc
 import os
+import warnings
 
 import pytest
 import torch
@@ -13,6 +15,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """ArviZ's first import of a day writes a file, and fails if two workers do so at once."""
+    with warnings.catch_warnings(), contextlib.suppress(ImportError):
+        warnings.simplefilter("ignore")
+        import arviz  # noqa: F401
 
 
 @pytest.fixture(autouse=True, scope="session")
