@@ -83,6 +83,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/whole_jobs.py --device $(DEVICE)
 	$(BIN)/python benchmarks/networks.py
 	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/groups.py --device $(DEVICE)
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
 	$(BIN)/python benchmarks/wasserstein.py --device $(DEVICE)
 	$(BIN)/python benchmarks/long_summary.py

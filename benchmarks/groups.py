@@ -31,6 +31,7 @@ JOBS = {
     "8 double wells, TEM, 100,000 steps": (wells, (8,), tt.TEM, 100, {"thin": 1000}),
     "16 × 16 lattice, MALT, 1000 draws": (lattice, (16, 16), tt.MALT, 1000, {}),
     "16 × 16 lattice, TEM, 20,000 steps": (lattice, (16, 16), tt.TEM, 100, {"thin": 200}),
+    "The same, 200,000 steps": (lattice, (16, 16), tt.TEM, 100, {"thin": 2000}),
 }
 
 
@@ -45,7 +46,7 @@ def timed(name, groups, device):
 
 def main():
     flags = parser(__doc__)
-    flags.add_argument("--rounds", type=int, default=3)
+    flags.add_argument("--rounds", type=int, default=1)
     given, rows, context = flags.parse_args(), [], multiprocessing.get_context("spawn")
     for name in JOBS:
         times = {GROUPS: [], 1: []}

@@ -143,6 +143,12 @@ FAULTS = {
             "test_short_warmup.py::funnel",
         ),
         (
+            "adaptation/audit.py",
+            "climb > len(start) + NEGLIGIBLE",
+            "climb > math.inf",
+            "test_audit.py::climbed",
+        ),
+        (
             "adaptation/scout.py",
             "pilot.energy - energy > depth * temperature",
             "pilot.energy - energy > 1e9 * temperature",
@@ -191,6 +197,22 @@ FAULTS = {
             "self.edges[-1] = self.seen",
             "test_stopping.py::estimate",
         ),
+    ],
+    "groups": [
+        (
+            "sampling/groups.py",
+            "drift_fn.for_law_of(rows.start)",
+            "drift_fn.for_law_of(0)",
+            "test_groups.py::thousandfold",
+        ),
+        ("sampling/groups.py", ">> 1 if group else seed", "* 0 + seed", "test_groups.py::no_noise"),
+        (
+            "sampling/groups.py",
+            "return values[rows.start].item()",
+            "return values[0].item()",
+            "test_groups.py::temperatures",
+        ),
+        ("pooled.py", "if index >= min(counts):", "if False:", "test_groups.py::share_their"),
     ],
     "derive": [
         (

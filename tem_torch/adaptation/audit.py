@@ -8,6 +8,7 @@ import torch
 from tem_torch._util.layers import steady_layers
 from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.pilot import Pilot
+from tem_torch.adaptation.stranded import NEGLIGIBLE
 from tem_torch.drift import DriftFn, GradientDrift
 from tem_torch.errors import ConvergenceWarning, Note
 from tem_torch.scheme.settings import Settings
@@ -116,6 +117,10 @@ class _Lines:
         earlier, count = draws.positions[0], min(len(pilot.x), _MOST_LINES)
         partners = torch.arange(1, count + 1, device=earlier.device) % len(earlier)
         way = earlier[partners].sub_(pilot.x[:count])
+        # Once all chains have climbed a jump, no line between them crosses it.
+        start, energy = pilot.lowest_start
+        climb = (pilot.energy[0] - energy) / draws.temperature.max()
+        way[0] = torch.where(climb > len(start) + NEGLIGIBLE, start - pilot.x[0], way[0])
         if periods := settings.periods(drift_fn.layout, way):
             way = periods.shortest(way)  # Some lines then cross the box's edge, and any jump there.
         self.drift_fn, self.x, self.way, self.rows = drift_fn, pilot.x, way, slice(len(way))

@@ -59,7 +59,8 @@ class Pilot:
 
     `alive` has a bool for each chain, and `living` the numbers of those that are true.
     `touched` says whether that region has ever acted, and `walled` whether the last survey
-    kept running into places where the force is not finite.
+    kept running into places where the force is not finite. `lowest_start` is a point with
+    its energy.
     """
 
     def __init__(
@@ -93,6 +94,8 @@ class Pilot:
         self.alive = ~state.nonfinite & self.force.isfinite().all(-1)
         self.living, self._meets_walls = self.alive.nonzero()[:, 0], torch.zeros_like(self.alive)
         self.start_from(_FIRST_STEP)
+        lowest = self.energy.masked_fill(~self.alive, math.inf).argmin()[None]
+        self.lowest_start = self.x[lowest][0], self.energy[lowest][0]
 
     def start_from(self, step: float) -> None:
         """Try that step first, unless it would move a chain far."""

@@ -34,6 +34,7 @@ class Run:
         report: whether the run went well.
         periods: internal; the coordinates of the samples that wrap.
         diverging: internal; for a Pyro model, whether the step that gave each draw diverged.
+        pools_laws: internal; whether the chains have several laws, and no groups.
     """
 
     samples: Any
@@ -43,7 +44,7 @@ class Run:
     periods: PeriodsByKey | None = None
     diverging: torch.Tensor | None = None
     _groups: tuple["Run", ...] = dataclasses.field(default=(), kw_only=True)
-    _pools_laws: bool = dataclasses.field(default=False, kw_only=True)
+    pools_laws: bool = dataclasses.field(default=False, kw_only=True)
 
     def group(self, index: int) -> "Run":
         """That group's run, with its own kernel, state and report, as if it had run alone.
@@ -67,7 +68,7 @@ class Run:
             >>> run.summary().mean.shape
             torch.Size([2])
         """
-        if self._pools_laws:
+        if self.pools_laws:
             warn(POOLED_LAWS.format("summary"), ConvergenceWarning)
         groups = len(self._groups) or 1
         return summarise(self.samples, self.report.nonfinite, self.periods or {}, groups)

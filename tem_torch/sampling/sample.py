@@ -237,7 +237,7 @@ class _Sampling:
             report,
             wrapping,
             draws.diverging,
-            _pools_laws=plan.pools_laws,
+            pools_laws=plan.pools_laws,
         )
 
 

@@ -137,8 +137,8 @@ class LadderWarmup(Stage[tuple[Stats, torch.Tensor]]):
             raise ValueError("The energy or its gradient is not finite at x0 in any chain.")
         draws = warmup.survey()
         _require_a_normalizer(tuning)
-        if not tuning.is_walled:
-            _require_confinement(draws)
+        if not settings.is_bounded:
+            _require_confinement(draws, pilot.walled)
         self.features = tuning.equilibrium.features
         audit(exact, pilot, draws, self.call.note)
         self.wells = Wells.of(tuning.equilibrium.centred(draws))
@@ -349,11 +349,13 @@ def _require_a_normalizer(tuning: Tuning) -> None:
     raise ValueError(f"ParallelTempering needs a target of finite mass. {fault.what} {fix}")
 
 
-def _require_confinement(draws: PilotDraws) -> None:
+def _require_confinement(draws: PilotDraws, walled: bool) -> None:
     """Steps grow until they meet a curvature. A target may be that far out, if it pulls back."""
     x, force = (each.flatten(0, 1).cpu().double() for each in draws[:2])
-    pulls_back = ((x - x.mean(0)) * (force - force.mean(0))).mean(0) < 0
-    if (~pulls_back & (x.std(0) > _RUN_OFF)).any():
+    push = ((x - x.mean(0)) * (force - force.mean(0))).mean(0)
+    # An energy that overflows on a hill looks like a wall too.
+    is_held = push <= 0 if walled else push < 0
+    if (~is_held & (x.std(0) > _RUN_OFF)).any():
         raise ValueError(
             "ParallelTempering needs a target of finite mass, but the chains have run away, to "
             f"|x| = {x.abs().max():.3g}. {SIGN_ADVICE}"

@@ -29,6 +29,14 @@ def test_a_jump_in_the_energy_is_found_and_measured(Kernel, way):
     assert "Use MALA" in run.report.warnings[0]
 
 
+def test_a_jump_that_every_chain_has_climbed_is_found():
+    def energy(x):  # The first coordinate drifts over the edge, and nothing brings it back.
+        return torch.where(x[:, 0] > 0, x[:, 0], 1e4 + (x[:, 0] + 50) ** 2) + x[:, 1] ** 2
+
+    with pytest.warns(tt.ConvergenceWarning, match="energy jumps"):
+        tt.sample(tt.TEM(energy), torch.ones(16, 2), seed=0, compile="native")
+
+
 def test_mala_samples_a_jump_rightly_and_in_silence():
     run = tt.sample(tt.MALA(stepped), torch.zeros(500, 1), 50, thin=5, warmup_steps=300, seed=0)
     assert_mean(run.samples > 0, torch.tensor(-2.0).sigmoid().item(), resolves=0.03)

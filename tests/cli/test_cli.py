@@ -28,6 +28,9 @@ if __name__ == "__main__":
 """
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:This summary pools chains")
+
+
 @pytest.fixture(autouse=True)
 def _in_a_folder_with_a_sampler(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -82,6 +82,7 @@ def test_without_a_seed_rank_0s_generator_decides(ranks):
     assert_rounding(ranks[1]["unseeded"], worker.fixed(False, seed=None))
 
 
+@pytest.mark.filterwarnings("ignore:This estimate pools chains")
 def test_adaptation_and_estimates_are_over_all_ranks(ranks):
     assert_identical(ranks[0]["adapted"], ranks[1]["adapted"])
     assert_rounding(ranks[1]["adapted"], worker.adapted(False))

@@ -70,6 +70,7 @@ def test_automatic_settings_are_unharmed_by_a_failed_chain(step_size):
     assert_mean(run.samples[1:] ** 2, 0.675978, resolves=0.1, bias=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:This .* pools chains")
 def test_summaries_and_estimates_leave_a_flagged_chain_out_and_say_so():
     scale = torch.ones(20).index_fill(0, torch.tensor(3), torch.nan)
     kernel, x0 = tt.TEM(scaled, step_size=0.1, truncation=tt.Ball(4)), torch.zeros(20, 1)

@@ -86,7 +86,7 @@ def test_failed_chains_do_not_count():
     [
         ({"target_ess": 0}, "target_ess must be positive"),
         ({"max_seconds": -1}, "max_seconds must be positive"),
-        ({"target_ess": 9, "chain_args": (torch.ones(8),)}, "one law"),
+        ({"target_ess": 9, "chain_args": (torch.arange(8.0),)}, "one law"),
     ],
 )
 def test_a_bad_target_is_refused(options, error):

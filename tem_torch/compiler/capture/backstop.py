@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import torch
 
 from tem_torch._util.generators import borrowed_generators
+from tem_torch._util.turns import sharers
 from tem_torch.compiler.capture.comparison import are_close, are_equal, are_one_function
 from tem_torch.compiler.capture.digest import digest_of
 from tem_torch.compiler.capture.graph import Recording
@@ -32,14 +33,17 @@ class Budget:
     """Says when the time since the last check has paid for another. No draw depends on that."""
 
     def __init__(self, seconds: float) -> None:
-        self._next = time.perf_counter() + seconds / _SHARE
+        self._pay(seconds)
+
+    def _pay(self, seconds: float) -> None:
+        # Groups that take turns have one clock, and so one share between them.
+        self._next = time.perf_counter() + seconds * sharers() / _SHARE
 
     @contextlib.contextmanager
     def spent(self) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        end = time.perf_counter()
-        self._next = end + (end - start) / _SHARE
+        self._pay(time.perf_counter() - start)
 
     def allows_a_check(self) -> bool:
         return time.perf_counter() >= self._next

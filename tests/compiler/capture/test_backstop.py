@@ -189,13 +189,15 @@ def test_a_drift_that_has_vanished_raises_no_alarm(always):
     torch.testing.assert_close(run.samples[:, 0], data.mean(0).expand(256, 2))
 
 
-def test_checks_take_under_two_percent_of_the_time(monkeypatch):
+@pytest.mark.parametrize("groups", [1, 16])
+def test_checks_take_under_two_percent_of_the_time(groups, monkeypatch):
     now = 0.0
     monkeypatch.setattr(backstop.time, "perf_counter", lambda: now)
-    budget, checking = backstop.Budget(1.0), 0.0
-    while now < 10_000:
+    monkeypatch.setattr(backstop, "sharers", lambda: groups)
+    budgets, checking = [backstop.Budget(1.0) for _ in range(groups)], 0.0
+    while now < 30_000:
         now += 1
-        if budget.allows_a_check():
+        for budget in filter(backstop.Budget.allows_a_check, budgets):
             with budget.spent():
                 now, checking = now + 3, checking + 3
     assert 0.002 < checking / now < 0.02
