@@ -110,7 +110,9 @@ def test_the_step_suits_the_cold_end_of_a_schedule(Kernel):
         return (x**2 / 2 + 1 - (5 * x).cos()).sum(-1)
 
     kernel = Kernel(energy, temperature=lambda step: max(0.02, 20 * 0.999**step))
-    x = bottom = tt.sample(kernel, torch.zeros(500, 2), thin=7000, seed=0).samples[:, 0]
+    run = tt.sample(kernel, torch.zeros(500, 2), thin=7000, seed=0)
+    assert run.report.step_size < 2 / 26  # Stable at the bottom of a well.
+    x = bottom = run.samples[:, 0]
     for _ in range(300):
         bottom = bottom - 0.02 * (bottom + 5 * (5 * bottom).sin())
     assert_mean(energy(x) - energy(bottom), 0.02, resolves=0.005)
@@ -142,9 +144,10 @@ def test_an_acceptance_rate_that_is_none_is_refused(rate):
         tt.MALT(quadratic, target_acceptance=rate)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))]
+)
 def test_chains_that_agree_in_a_funnels_middle_do_not_end_warm_up(seed):
     def energy(x):
         return x[:, 0] ** 2 / 18 + 4.5 * x[:, 0] + quadratic(x[:, 1:]) * torch.exp(-x[:, 0])

@@ -295,7 +295,11 @@ def own_settings(Kernel, count, compile):
     """A state of groups with steps, preconditioners, regions and trajectories of their own."""
     scales = torch.logspace(-1, 1, count, dtype=torch.float64)
     x0 = torch.zeros(8 * count, 2, dtype=torch.float64)
-    return scan(Kernel(scaled), 1, scales, 8, x0, seed=0, compile=compile).state, scales
+    state = scan(Kernel(scaled), 1, scales, 8, x0, seed=0, compile=compile).state
+    if Kernel is tt.MALT:  # Gaussians would all get the same number of leapfrog steps.
+        for number, each in enumerate(state.groups):
+            each.learnt["time"] *= 1 + number
+    return state, scales
 
 
 @pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
