@@ -189,7 +189,7 @@ FAULTS = {
             "stopping.py",
             "if not (needed > 1 or doubts)",
             "if not (needed > 2 or doubts)",
-            "results/test_estimate.py::target",
+            "test_stopping.py::its_target",
         ),
         (
             "sums.py",

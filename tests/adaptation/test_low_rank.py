@@ -80,6 +80,13 @@ def test_noise_is_not_learnt(seed, size, rows):
     assert (metric.is_dense, metric.correction) == (False, None)
 
 
+def test_a_matrix_that_is_asked_for_learns_little_noise():
+    x, form = torch.rand(16, 8, 40).logit(1e-7), Form.of("dense", 40, False)
+    matrix = fit_metric(x, -(x / 2).tanh(), form.identity(40), form, None).matrix
+    scales = matrix.diagonal().sqrt()
+    assert torch.linalg.cond(matrix / scales / scales[:, None]) < 1.05
+
+
 def test_a_lattice_gets_no_dense_matrix():
     def action(p):
         return (p * p + (p * p - 1) ** 2 - 0.5 * p * (p.roll(1, 1) + p.roll(1, 2))).sum((1, 2))

@@ -68,9 +68,11 @@ def test_an_energys_data_may_differ_by_rounding_but_not_by_one_value(tmp_path):
     first = short_run(tmp_path / "run", energy_of(data))
     again = short_run(tmp_path / "run", energy_of(data * 3 / 3))
     assert_identical(again.samples, first.samples)
+    swapped = data.index_copy(0, torch.tensor([7, 9]), data[[9, 7]])
     data[123_456, 1] += 0.01
-    with pytest.raises(ValueError, match="have changed"):
-        short_run(tmp_path / "run", energy_of(data))
+    for changed in data, swapped:
+        with pytest.raises(ValueError, match="have changed"):
+            short_run(tmp_path / "run", energy_of(changed))
 
 
 def test_a_second_writer_is_refused_and_the_first_carries_on(tmp_path):

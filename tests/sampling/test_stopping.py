@@ -154,10 +154,19 @@ def test_a_run_that_is_cut_short_is_still_checked(ticking):
     warned("separate modes", tt.sample, kernel, x0, 10**9, max_seconds=50, warmup_steps=5)
 
 
-@pytest.mark.parametrize("chains", [4, 64])
-def test_an_estimate_ends_with_the_time(chains, ticking):
+@pytest.mark.parametrize("target", [0.02, 0.014, 0.01, 0.007])
+def test_an_estimate_stops_only_at_its_target(target):
+    kernel, x0 = tt.MALA(quadratic, step_size=0.5), torch.randn(64, 1)
+    found = tt.estimate(kernel, x0, torch.square, 10**6, target_stderr=target, seed=0)
+    assert target / 2 < found.stderr <= target
+
+
+@pytest.mark.parametrize(("chains", "seconds"), [(4, 50), (4, 40), (4, 31), (64, 50)])
+def test_an_estimate_ends_with_the_time(chains, seconds, ticking):
     kernel, x0 = tt.MALA(quadratic, step_size=0.5), torch.randn(chains, 1)
-    found = tt.estimate(kernel, x0, torch.square, 10**12, max_seconds=50, seed=0, compile=False)
+    found = tt.estimate(
+        kernel, x0, torch.square, 10**12, max_seconds=seconds, seed=0, compile=False
+    )
     same = tt.sample(kernel, x0, found.state.step, seed=0, compile=False).samples.square()
     torch.testing.assert_close(found.mean, same.mean((0, 1)))
     assert abs(found.mean - 1) < 4 * found.stderr < 6 / chains**0.25 / 3

@@ -104,10 +104,12 @@ def test_a_move_across_the_edge_of_a_period_is_short():
     assert chains.report.step_size == pytest.approx(H_LAMBDA / 100, rel=0.1)
 
 
-@pytest.mark.parametrize("kind", [tt.MALA, tt.MALT])
-def test_an_exact_kernel_reaches_its_acceptance_rate(kind):
-    run(chains := chains_of(kind(quartic), 128, (20,)), 15, 6)
-    expected = {tt.MALA: 0.6, tt.MALT: 0.8}[kind]
+@pytest.mark.parametrize(
+    ("kind", "arguments", "expected"),
+    [(tt.MALA, {}, 0.6), (tt.MALT, {}, 0.8), (tt.MALA, {"target_acceptance": 0.9}, 0.9)],
+)
+def test_an_exact_kernel_reaches_its_acceptance_rate(kind, arguments, expected):
+    run(chains := chains_of(kind(quartic, **arguments), 128, (20,)), 15, 6)
     assert chains.report.acceptance_rate.mean() == pytest.approx(expected, abs=0.07)
 
 
@@ -127,6 +129,13 @@ def test_the_step_follows_a_sudden_change_either_way(kind):
     assert kind.scheme.euler_step(chains.report.step_size) < before / 100
     run(chains, 30, 4, args=(1.0,))
     assert kind.scheme.euler_step(chains.report.step_size) > before / 3
+
+
+def test_a_sudden_change_that_leaves_the_step_stable_is_followed_at_once():
+    run(chains := chains_of(tt.TEM(stiff, tolerance=1e-4), 64), 4, args=(1.0,))
+    before = chains.report.step_size
+    run(chains, 2, args=(100.0,))
+    assert chains.report.step_size < before / 8
 
 
 def test_strays_get_a_region_and_leave_the_step_alone():
