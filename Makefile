@@ -16,7 +16,7 @@ VERSION_TESTS := -m '' tests/integration/test_versions.py tests/compiler/capture
 PLATFORM_TESTS := @tests/platforms/tests.txt
 
 .PHONY: setup demo docs test test-slow test-faults test-triton test-versions lint bench
-.PHONY: test-platforms test-arm64 test-windows
+.PHONY: test-combinations test-platforms test-arm64 test-windows
 
 setup: $(READY)
 
@@ -41,6 +41,9 @@ test-slow: $(READY)
 
 test-faults: $(READY)
 	$(BIN)/python tests/planted_faults.py
+
+test-combinations: $(READY)
+	$(BIN)/python tests/every_combination.py
 
 # Each of these environments takes about 6 GB.
 $(ENVS)/.venv-triton/.ready: PINS := $(TRITON_TORCH)
