@@ -11,7 +11,6 @@ import argparse
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer import Predictive
 
 import tem_torch as tt
 
@@ -56,9 +55,7 @@ def main():
             f"{summary.ess[name]:>7.0f}{summary.r_hat[name]:>7.3f}"
         )
 
-    # Predictive wants one axis of draws. It recomputes the deterministic site too.
-    draws = {name: value[:, ::20].flatten(0, 1) for name, value in run.samples.items()}
-    predicted = Predictive(model, draws)(schools, school, hours)
+    predicted = {name: draws[:, ::20].flatten(0, 1) for name, draws in run.predict().items()}
     low, high = predicted["score"].quantile(torch.tensor([0.05, 0.95]), dim=0)
     covered = ((low < score) & (score < high)).float().mean()
     print(f"\nScores inside the 90% predictive interval: {covered:.0%}")

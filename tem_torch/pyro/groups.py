@@ -128,6 +128,10 @@ class _Reader:
 
     def replicated(self, samples: Sites) -> Sites:
         found = predict(self.density, samples, only=self.observed)
+        for name, site in self.observed.items():
+            # ArviZ draws a histogram only of integers, and torch samples counts as floats.
+            if name in found and _is_discrete(site):
+                found[name] = found[name].to(torch.as_tensor(site["value"]).dtype)
         return {name: _counted(self.observed[name], each, 2) for name, each in found.items()}
 
     def axes(self) -> Axes:
@@ -157,6 +161,13 @@ class _Reader:
             else:
                 found[_LIKELIHOOD + name] = _counted(example, terms)
         return found
+
+
+def _is_discrete(site: Site) -> bool:
+    try:
+        return bool(site["fn"].support.is_discrete)
+    except (AttributeError, NotImplementedError):  # A user's own class need not say.
+        return False
 
 
 def _shape_of_data(site: Site) -> tuple[int, ...]:

@@ -17,6 +17,7 @@ from torch.distributions import Transform
 
 from tem_torch._util.devices import moved_like
 from tem_torch._util.isolation import plain_arguments
+from tem_torch._util.trees import map_only
 from tem_torch.drift import Function
 from tem_torch.layout import Layout, describe_shape
 from tem_torch.pyro.bounds import enforce_bounds
@@ -126,6 +127,13 @@ class ModelDensity:
     def function(self) -> Function:
         """The model without its arguments. An earlier release's pickle has it only with them."""
         return self._function or self.model.func  # type: ignore[attr-defined]
+
+    def was_given(self, tensor: torch.Tensor) -> bool:
+        """Whether one of the model's arguments has these values."""
+        given: Any = getattr(self, "_given", self.model)
+        own = list[torch.Tensor]()
+        map_only(torch.Tensor, own.append, (given.args, given.keywords))
+        return any(each.cpu().equal(tensor.cpu()) for each in own)
 
     def wrap_into(self, periods: Periods | None, layout: Layout) -> None:
         """Native code runs the model's record alone, so the model must wrap its own angles."""

@@ -12,7 +12,9 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 
 from tem_torch._util.isolation import plain_arguments
+from tem_torch._util.trees import map_only
 from tem_torch.drift import Function
+from tem_torch.errors import warn
 from tem_torch.pyro.discrete import DiscretePosterior
 from tem_torch.pyro.model import ModelDensity
 from tem_torch.pyro.modes import unvalidated
@@ -20,6 +22,8 @@ from tem_torch.pyro.plates import WithRows
 from tem_torch.pyro.sites import Site, Sites, is_computed, is_data, plates_of, terms_shape
 from tem_torch.pyro.slips import require_scored_once
 from tem_torch.pyro.vectorised import for_each_draw
+
+_RENAME = "give the new entries a site with another name, which is drawn from its prior."
 
 
 def predict(
@@ -90,6 +94,14 @@ class _Prediction:
         fitted = _Fitted(point, shared)
         sites = _sites_of(fitted(self.model))
         self.continuous = [name for name in fitted.taken if name in point]
+        own = [s["name"] for s in sites if s["name"] in point and plates_of(s) in per_datum]
+        inputs = list[torch.Tensor]()
+        map_only(torch.Tensor, inputs.append, (args, kwargs))
+        if own and not all(map(density.was_given, inputs)):
+            warn(
+                f"The site {own[0]!r} has a value for each datum, so each row of these arguments "
+                f"keeps that of the same row of the fitted data. If they are new data, {_RENAME}"
+            )
         self.shared = [name for name in fitted.taken if name in shared]
         data = [site for site in sites if is_data(site) and site["name"] not in fitted.taken]
         for site in data:
@@ -149,8 +161,7 @@ class _Fitted(Messenger):  # type: ignore[misc]
         elif name in self.continuous:
             raise ValueError(
                 f"The site {name!r} was sampled with the shape {tuple(value.shape)}, but has "
-                f"{tuple(site['fn'].shape())} with these arguments. Keep its shape, or give the "
-                "new entries a site with another name, which is drawn from its prior."
+                f"{tuple(site['fn'].shape())} with these arguments. To predict others, {_RENAME}"
             )
 
 

@@ -162,8 +162,7 @@ def planning(
             parts = [(kernel, whole, drift_fn.for_law_of(0) if is_one_law else drift_fn)]
         plans = [planned(*each) for each in parts]
         likely = sum(plan.likely_steps for plan, _ in plans)
-        shown, elements = progress if group.leads else False, chains * drift_fn.layout.size
-        with progress_bar(shown, likely, elements) as advance:
+        with progress_bar(progress if group.leads else False, likely) as advance:
             for plan, _ in plans:
                 plan.pace.advance = advance
             yield plans

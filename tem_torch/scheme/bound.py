@@ -46,7 +46,8 @@ def bound_drift(
         if not all(getattr(part, "shape", ())[:1] == like.shape[:1] for part in tensors_of(each)):
             raise ValueError(
                 f"chain_args[{position}] must be a tensor with a row for each of the {len(like)} "
-                f"chains, got {describe_shape(each)}. Pass what all chains share in args."
+                f"chains, got {describe_shape(each)}. Pass what all chains share in args. With "
+                "groups=, give each group's row to each of its chains, by repeat_interleave."
             )
     layout = Layout.of(state.position)
     with plain_torch(like.device):

@@ -146,3 +146,14 @@ def test_a_likelihood_that_will_not_fit_is_refused_and_the_way_round_works(monke
     with pytest.raises(ValueError, match=r"100,000 data at 200 draws.*log_likelihood=False"):
         run.to_arviz()
     assert run.to_arviz(log_likelihood=False).sample_stats["lp"].shape == (40, 5)
+
+
+@pytest.mark.parametrize(("law", "kind"), [(dist.Poisson, "i"), (dist.Exponential, "f")])
+def test_integer_data_are_replicated_as_integers_only_by_a_discrete_law(law, kind):
+    def model():
+        rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
+        with pyro.plate("data", 3):
+            pyro.sample("y", law(rate), obs=torch.tensor([1, 4, 2]))
+
+    run = tt.sample_posterior(model, num_chains=4, num_samples=5, seed=0)
+    assert run.to_arviz(posterior_predictive=True).posterior_predictive["y"].dtype.kind == kind

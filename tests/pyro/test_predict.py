@@ -220,6 +220,18 @@ def test_lost_draws_give_nan_and_the_global_generator_decides():
     assert not run.predict(Y)["y"][2].equal(first["y"][2])
 
 
+def test_other_inputs_that_keep_each_datums_own_latent_are_told_so():
+    def model(x, y=None):
+        with pyro.plate("data", len(x)):
+            own = pyro.sample("own", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(x + own, 0.1), obs=y)
+
+    run = held_at(model, Y, Y, own=torch.arange(5.0))
+    assert_mean(run.predict(Y.clone())["y"] - Y - torch.arange(5.0), 0, resolves=0.01)
+    with pytest.warns(UserWarning, match="'own' has a value for each datum.*another name"):
+        run.predict(torch.zeros(5))
+
+
 def test_what_cannot_be_predicted_is_named():
     def model(size, first=None, second=None):
         with pyro.plate("groups", size):

@@ -233,7 +233,7 @@ def test_ctrl_c_stops_w1_while_the_solver_is_at_work(monkeypatch, request):
 def test_a_day_of_progress_takes_few_lines_of_a_log(capsys, monkeypatch):
     minutes = 0
     monkeypatch.setattr("tqdm.std.time", lambda: 60.0 * minutes)
-    with progress_bar(True, 1440, 1) as update:
+    with progress_bar(True, 1440) as update:
         while (minutes := minutes + 1) <= 1440:
             update(1)
     assert 10 < capsys.readouterr().err.count("\r") < 50

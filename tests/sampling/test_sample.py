@@ -166,8 +166,8 @@ def test_the_progress_bar_counts_warm_up_and_is_absent_from_short_runs(progress,
 
 def test_a_long_run_shows_a_bar_unasked(monkeypatch, capsys):
     monkeypatch.setattr("tem_torch.sampling.progress._BAR_DELAY_SECONDS", 0)
-    tt.sample(KERNEL, torch.zeros(4, 1), thin=2000)
-    assert "/2000" in capsys.readouterr().err
+    tt.sample(KERNEL, torch.zeros(4, 1), thin=20)
+    assert "/20" in capsys.readouterr().err
 
 
 def test_a_state_moves_between_kernels_without_its_tuned_step():
