@@ -144,7 +144,7 @@ FAULTS = {
         ),
         (
             "adaptation/audit.py",
-            "climb > len(start) + NEGLIGIBLE",
+            "climb > len(way) + NEGLIGIBLE",
             "climb > math.inf",
             "test_audit.py::climbed",
         ),

@@ -39,10 +39,8 @@ def audit(
     ):
         drift_fn = pilot.drift_fn.with_potential(source.potential)
         with steady_layers(drift_fn.potential if drift_fn.given_drift else None):
-            lines, jumps = (
-                _Lines(settings, drift_fn, pilot, draws),
-                budget >= _INTERVALS + _BISECTIONS,
-            )
+            jumps = budget >= _INTERVALS + _BISECTIONS
+            lines = _Lines(settings, drift_fn, pilot, draws, jumps)
             message = _check_gradient(lines, draws.temperature.max(), jumps)
     if message is not None and not is_deterministic(pilot):
         message = None
@@ -54,7 +52,7 @@ def audit(
 
 def follows_its_gradient(settings: Settings, pilot: Pilot, draws: PilotDraws) -> bool:
     """Whether the energy has no jumps, nor anything else that only an exact kernel heeds."""
-    lines = _Lines(settings, pilot.drift_fn, pilot, draws)
+    lines = _Lines(settings, pilot.drift_fn, pilot, draws, jumps=True)
     return _check_gradient(lines, draws.temperature.max(), jumps=True) is None
 
 
@@ -112,15 +110,13 @@ class _Lines:
     """The energy along a line from each of the first chains to another point of the bulk."""
 
     def __init__(
-        self, settings: Settings, drift_fn: DriftFn, pilot: Pilot, draws: PilotDraws
+        self, settings: Settings, drift_fn: DriftFn, pilot: Pilot, draws: PilotDraws, jumps: bool
     ) -> None:
         earlier, count = draws.positions[0], min(len(pilot.x), _MOST_LINES)
         partners = torch.arange(1, count + 1, device=earlier.device) % len(earlier)
         way = earlier[partners].sub_(pilot.x[:count])
-        # Once all chains have climbed a jump, no line between them crosses it.
-        start, energy = pilot.lowest_start
-        climb = (pilot.energy[0] - energy) / draws.temperature.max()
-        way[0] = torch.where(climb > len(start) + NEGLIGIBLE, start - pilot.x[0], way[0])
+        if jumps:
+            way[0] = _way_back_down(drift_fn, pilot, draws.temperature.max(), way[0])
         if periods := settings.periods(drift_fn.layout, way):
             way = periods.shortest(way)  # Some lines then cross the box's edge, and any jump there.
         self.drift_fn, self.x, self.way, self.rows = drift_fn, pilot.x, way, slice(len(way))
@@ -134,6 +130,22 @@ class _Lines:
         assert energy is not None
         slope = -(drift[self.rows] * self.way).sum(-1)
         return _Point(at, energy[self.rows].masked_fill(~self.alive, math.nan), slope)
+
+
+def _way_back_down(
+    drift_fn: DriftFn, pilot: Pilot, temperature: torch.Tensor, otherwise: torch.Tensor
+) -> torch.Tensor:
+    """From the first chain to the lowest start, if that lies far below it.
+
+    Once all chains have climbed a jump, no line between them crosses it.
+    """
+    origin = pilot.origin
+    before, now = (drift_fn.guarded(x, (Exception,)).energy for x in (origin, pilot.x))
+    assert before is not None
+    assert now is not None
+    climb, lowest = ((now[0] - before) / temperature).nan_to_num(0, 0, 0).max(0, keepdim=True)
+    way = origin.index_select(0, lowest)[0] - pilot.x[0]
+    return torch.where(climb > len(way) + NEGLIGIBLE, way, otherwise)
 
 
 def _unexplained(a: _Point, b: _Point) -> torch.Tensor:

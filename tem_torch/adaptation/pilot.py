@@ -59,8 +59,7 @@ class Pilot:
 
     `alive` has a bool for each chain, and `living` the numbers of those that are true.
     `touched` says whether that region has ever acted, and `walled` whether the last survey
-    kept running into places where the force is not finite. `lowest_start` is a point with
-    its energy.
+    kept running into places where the force is not finite.
     """
 
     def __init__(
@@ -94,8 +93,11 @@ class Pilot:
         self.alive = ~state.nonfinite & self.force.isfinite().all(-1)
         self.living, self._meets_walls = self.alive.nonzero()[:, 0], torch.zeros_like(self.alive)
         self.start_from(_FIRST_STEP)
-        lowest = self.energy.masked_fill(~self.alive, math.inf).argmin()[None]
-        self.lowest_start = self.x[lowest][0], self.energy[lowest][0]
+
+    @property
+    def origin(self) -> torch.Tensor:
+        """Where the chains were first."""
+        return self.drift_fn.layout.flatten(self._state.position)
 
     def start_from(self, step: float) -> None:
         """Try that step first, unless it would move a chain far."""

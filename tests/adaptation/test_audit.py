@@ -29,12 +29,17 @@ def test_a_jump_in_the_energy_is_found_and_measured(Kernel, way):
     assert "Use MALA" in run.report.warnings[0]
 
 
-def test_a_jump_that_every_chain_has_climbed_is_found():
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_a_jump_that_every_chain_has_climbed_is_found(has_gradient):
     def energy(x):  # The first coordinate drifts over the edge, and nothing brings it back.
         return torch.where(x[:, 0] > 0, x[:, 0], 1e4 + (x[:, 0] + 50) ** 2) + x[:, 1] ** 2
 
+    def gradient(x):
+        return torch.stack([torch.where(x[:, 0] > 0, 1, 2 * x[:, 0] + 100), 2 * x[:, 1]], 1)
+
+    kernel = tt.TEM(energy, gradient=gradient if has_gradient else None)
     with pytest.warns(tt.ConvergenceWarning, match="energy jumps"):
-        tt.sample(tt.TEM(energy), torch.ones(16, 2), seed=0, compile="native")
+        tt.sample(kernel, torch.ones(16, 2), seed=0, compile="native")
 
 
 def test_mala_samples_a_jump_rightly_and_in_silence():
