@@ -50,7 +50,8 @@ $(ENVS)/.venv-triton/.ready: PINS := $(TRITON_TORCH)
 $(ENVS)/.venv-oldest/.ready: PINS := torch==2.6.0 llvmlite==0.45.0 cuda-bindings==12.8.0
 $(ENVS)/.venv-oldest/.ready: override PYTHON := $(OLDEST_PYTHON)
 $(ENVS)/.venv-newest/.ready: PINS := torch llvmlite cuda-bindings 'arviz>=1'
-$(ENVS)/.venv-newest/.ready: override PYTHON := $(NEWEST_PYTHON)
+$(ENVS)/.venv-pyro/.ready: PINS := --editable '.[pyro]' 'arviz>=1'
+$(ENVS)/.venv-newest/.ready $(ENVS)/.venv-pyro/.ready: override PYTHON := $(NEWEST_PYTHON)
 $(ENVS)/.venv-%/.ready: pyproject.toml
 	test -d $(@D) || $(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --upgrade $(PINS) pytest pytest-xdist hypothesis einops \
@@ -61,9 +62,10 @@ test-triton: $(ENVS)/.venv-triton/.ready
 	$(<D)/bin/pytest -m triton tests/triton
 	TRITON_INTERPRET=1 $(<D)/bin/pytest -m triton tests/triton
 
-test-versions: $(ENVS)/.venv-oldest/.ready $(ENVS)/.venv-newest/.ready
+test-versions: $(ENVS)/.venv-oldest/.ready $(ENVS)/.venv-newest/.ready $(ENVS)/.venv-pyro/.ready
 	$(ENVS)/.venv-oldest/bin/pytest $(VERSION_TESTS)
 	$(ENVS)/.venv-newest/bin/pytest $(VERSION_TESTS)
+	$(ENVS)/.venv-pyro/bin/pytest tests/pyro/test_arviz_groups.py tests/pyro/test_predict.py
 
 test-platforms: test-arm64 test-windows
 

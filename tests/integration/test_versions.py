@@ -3,8 +3,6 @@
 import subprocess
 import sys
 
-import pyro
-import pyro.distributions as dist
 import pytest
 import torch
 from torch.distributions import Independent, Normal
@@ -49,6 +47,12 @@ def test_tempering():
 
 
 def test_a_posterior():
+    try:
+        import pyro
+        import pyro.distributions as dist
+    except AttributeError as error:
+        pytest.skip(f"Pyro does not import with this torch: {error}")
+
     def model():
         rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
         pyro.sample("count", dist.Poisson(rate), obs=torch.tensor(4.0))
