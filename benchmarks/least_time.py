@@ -2,8 +2,8 @@
 
 Each sampler runs in a new process, with its default warm-up, and its time includes compiling.
 Gradients are those of all chains. The peers have no rule for stopping, so they draw until they are
-past the target, and the cost of their draws is scaled to it. The ESS is the smallest bulk ESS of a
-coordinate, or twice that of its distance from the mean, as for `target_ess`.
+past the target or have drawn for long, and the cost of their draws is scaled to it. The ESS is the
+smallest bulk ESS of a coordinate, or twice that of its distance from the mean, as for `target_ess`.
 """
 
 import argparse
@@ -20,7 +20,7 @@ import numpy as np
 from timing import print_table
 
 ESS, CHAINS, PEER_CHAINS, NUTS_WARMUP = 400, 16, 4, 1000
-FIRST_DRAWS, MOST_DRAWS, SIDE = 250, 4000, 64
+FIRST_DRAWS, MOST_DRAWS, LONG_SECONDS, SIDE = 250, 4000, 60, 64
 
 
 def gym_data(name):
@@ -178,7 +178,7 @@ def nutpie_nuts(name, seed, low_rank):
             time.perf_counter() - began,
             effective_size(values(trace.posterior["x"].values)),
         )
-        if ess >= ESS or draws >= MOST_DRAWS:
+        if ess >= ESS or draws >= MOST_DRAWS or seconds > LONG_SECONDS:
             break
         draws *= 4
     counts = [
@@ -218,7 +218,7 @@ def blackjax_nuts(name, seed):
         state, (block, counts) = jax.block_until_ready(draw(key, state, parameters))
         gradients, seconds = gradients + int(counts.sum()), seconds + time.perf_counter() - began
         blocks.append(block)
-        if (ess := effective_size(np.concatenate(blocks, 1))) >= ESS:
+        if (ess := effective_size(np.concatenate(blocks, 1))) >= ESS or seconds > LONG_SECONDS:
             break
     return scaled(warming, (gradients, seconds), ess)
 
