@@ -148,7 +148,7 @@ class Backend:
             options = [each for each in options if each.compiler != "native"]
         options = [each for each in options if insists or each.price < backend._eager_cost]
         options.sort(key=lambda each: each.compiler != state.compiler)
-        backend._start(options, captured, len(x))
+        backend._start(options, captured, len(x), job.groups)
         if compile == "auto" and not x.is_cpu:
             backend._offer_kernels(lambda: captured, job, options[0].price if options else math.inf)
         return backend
@@ -194,7 +194,7 @@ class Backend:
         self._fail(failure)
         return None
 
-    def _start(self, options: list[_Option], captured: Captured, chains: int) -> None:
+    def _start(self, options: list[_Option], captured: Captured, chains: int, groups: int) -> None:
         """With the first of these that takes the function."""
         failure: Exception | None = None
         for option in options:
@@ -203,7 +203,7 @@ class Backend:
                 from tem_torch.compiler.native.function import NativeFunction
 
                 try:
-                    native = NativeFunction(captured, chains=chains, whole=option.whole)
+                    native = NativeFunction(captured, None, chains, option.whole, groups)
                 except Exception as error:  # A fault of the compiler's must not end a run either.
                     failure = failure or error
                     continue

@@ -128,9 +128,8 @@ class Driver:
             # Warm-up's many short stretches, each with new settings, would not repay Inductor.
             backend = self.backend if native else Backend(drift_fn)
             if native and not plan.group.is_alone:  # One rank is then faster than all together.
-                backend = Backend.choose(
-                    "native", plan.whole_drift_fn, self.state, Job(plan.warmup)
-                )
+                job = Job(plan.warmup, groups=plan.groups)
+                backend = Backend.choose("native", plan.whole_drift_fn, self.state, job)
             try:
                 saves = offer if checkpointer else None
                 return learn(plan, backend, self.reached, self._note, saves), self.findings

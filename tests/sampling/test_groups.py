@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tem_torch as tt
+from tem_torch.compiler.native import function
 
 from helpers import KERNELS, assert_identical, assert_mean, quadratic, torchrun
 
@@ -289,6 +290,18 @@ def test_groups_that_run_on_other_cores_give_the_same_draws():
     finally:
         torch.set_num_threads(threads)
     assert_identical(*found)
+
+
+def test_groups_fill_the_cores_so_that_their_chains_get_the_lanes(monkeypatch):
+    def chosen(*arguments, choose=function.best_schedule):
+        lanes.append((schedule := choose(*arguments)).lanes)
+        return schedule
+
+    lanes, kernel = [], tt.TEM(scaled, step_size=0.1, truncation=None)
+    monkeypatch.setattr(function, "best_schedule", chosen)
+    scan(kernel, 1, torch.ones(4), 16, torch.zeros(64, 256), compile="native")
+    assert len(lanes) == 4
+    assert all(lanes)
 
 
 def own_settings(Kernel, count, compile):

@@ -36,7 +36,7 @@ def scheduled(name, threads=3):
         return
     across_chains, shared = SCHEDULES[name]
 
-    def chosen(work, _chains):
+    def chosen(work, *_counts):
         return Schedule.of(work.rows, work.size, work.dtype, across_chains)._replace(shared=shared)
 
     with contextlib.ExitStack() as stack:

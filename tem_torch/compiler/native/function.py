@@ -81,13 +81,14 @@ class NativeFunction(BoundFunction):
         schedule: Schedule | None = None,
         chains: int | None = None,
         whole: bool = False,
+        programs: int = 1,
     ) -> None:
         x, recording = captured.x, captured.recording
         if any(not each.is_cpu and each.device != x.device for each in recording.inputs):
             raise NotCompilable("the function uses a tensor on another device than the chains'")
         self.captured, self.kinds = captured, tuple(map(Kind.of, captured.results))
         self.whole, work = whole, Work.of(captured).as_one_chain() if whole else Work.of(captured)
-        self.schedule = schedule or best_schedule(work, 1 if whole else chains or len(x))
+        self.schedule = schedule or best_schedule(work, 1 if whole else chains or len(x), programs)
         recording = recording._replace(
             inputs=list(map(self.schedule.target.resident, recording.inputs))
         )

@@ -38,11 +38,14 @@ def price_on_gpu(work: Work, schedule: Schedule) -> float:
     return INSTRUCTION * instructions * math.ceil(work.rows / schedule.target.wave(work.dtype))
 
 
-def best_schedule(work: Work, chains: int) -> Schedule:
-    """`chains` are those of all ranks, so that each rank takes its sums in the same order."""
+def best_schedule(work: Work, chains: int, programs: int = 1) -> Schedule:
+    """`chains` are those of all ranks, so that each rank takes its sums in the same order.
+
+    So many `programs` like this one run side by side, and fill the threads between them.
+    """
     if work.device.type != "cpu":
         return Schedule(Gpu.of(work.device), 1)
-    schedule = Schedule.of(work.rows, work.size, work.dtype, cheapest(work, chains)[1])
+    schedule = Schedule.of(work.rows, work.size, work.dtype, cheapest(work, chains, programs)[1])
     tiles, threads = schedule.tiles(work.rows), schedule.target.threads
     idle = tiles % threads and tiles < 4 * threads
     crowded = not schedule.lanes and work.size * work.dtype.itemsize >= _LARGE_STATE
@@ -51,12 +54,12 @@ def best_schedule(work: Work, chains: int) -> Schedule:
 
 
 @functools.lru_cache(maxsize=16)
-def cheapest(work: Work, chains: int) -> tuple[float, bool]:
-    """The price of a step, and whether the chains then get the lanes."""
+def cheapest(work: Work, chains: int, programs: int = 1) -> tuple[float, bool]:
+    """The price of a step of all `programs`, and whether the chains then get the lanes."""
 
     def of_step(across_chains: bool) -> tuple[float, bool]:
         schedule = Schedule.of(chains, work.size, work.dtype, across_chains)
-        tile, rounds = _of_tile(work, schedule), schedule.tiles(chains) / _THREADS
+        tile, rounds = _of_tile(work, schedule), programs * schedule.tiles(chains) / _THREADS
         return tile * (rounds if tile >= _WORTH_A_TEAM else math.ceil(rounds)), across_chains
 
     if work.size * work.dtype.itemsize >= _LARGE_STATE:
