@@ -130,8 +130,9 @@ class _Reader:
         found = predict(self.density, samples, only=self.observed)
         for name, site in self.observed.items():
             # ArviZ draws a histogram only of integers, and torch samples counts as floats.
-            if name in found and _is_discrete(site):
-                found[name] = found[name].to(torch.as_tensor(site["value"]).dtype)
+            has_integers = not torch.as_tensor(site["value"]).is_floating_point()
+            if name in found and has_integers and _is_discrete(site):
+                found[name] = found[name].long()  # The data's own dtype may be too narrow.
         return {name: _counted(self.observed[name], each, 2) for name, each in found.items()}
 
     def axes(self) -> Axes:

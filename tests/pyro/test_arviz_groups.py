@@ -157,3 +157,13 @@ def test_integer_data_are_replicated_as_integers_only_by_a_discrete_law(law, kin
 
     run = tt.sample_posterior(model, num_chains=4, num_samples=5, seed=0)
     assert run.to_arviz(posterior_predictive=True).posterior_predictive["y"].dtype.kind == kind
+
+
+def test_replicated_counts_may_exceed_the_dtype_of_the_data():
+    def model():
+        rate = pyro.sample("rate", dist.Gamma(250.0, 1.0))
+        pyro.sample("y", dist.Poisson(rate), obs=torch.tensor(250, dtype=torch.uint8))
+
+    run = tt.sample_posterior(model, num_chains=64, num_samples=10, seed=0)
+    counts = run.to_arviz(posterior_predictive=True).posterior_predictive["y"].values
+    assert_mean(torch.tensor(counts).double(), 250, resolves=10)
