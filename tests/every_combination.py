@@ -6,12 +6,14 @@ delete the log to start afresh.
 
 import argparse
 import collections
+import functools
+import gc
 import itertools
 import json
 import multiprocessing
 import os
-import random
 import sys
+import time
 from pathlib import Path
 
 import torch
@@ -19,24 +21,28 @@ import torch
 sys.path.insert(0, str(Path(__file__).parent / "support"))
 
 from combinations import FACTORS, Case, check
+from shared_steps import shared_steps
 
 SEEDS = 1, 2, 3
 # Entry points that begin with the same run come together.
 ENTRIES = ["sample", "step", "resumed", "estimate", "new args", "pyro"]
 
 
-def results_of(job):
-    seed, cases = job
-    results = []
-    for case in cases:
-        torch.manual_seed(0)
-        try:
-            check(case, seed)
-            failure = None
-        except Exception as error:
-            failure = f"{type(error).__name__}: {error}"
-        results.append({"seed": seed, "case": case, "failure": failure})
-    return results
+def run_job(log, job):
+    gc.freeze()
+    gc.set_threshold(20_000)
+    with log.open("a", 1, "utf-8") as lines, shared_steps():
+        for seed, case in job:
+            torch.manual_seed(0)
+            began, failure = time.perf_counter(), None
+            try:
+                check(case, seed)
+            except Exception as error:
+                failure = f"{type(error).__name__}: {error}"
+                print(seed, case, failure, flush=True)
+            seconds = round(time.perf_counter() - began, 2)
+            result = {"seed": seed, "case": case, "failure": failure, "seconds": seconds}
+            lines.write(json.dumps(result) + "\n")
 
 
 def passed_in(log):
@@ -45,34 +51,35 @@ def passed_in(log):
     return {key for key, failure in latest.items() if failure is None}
 
 
-def jobs_left(cases, passed):
-    """In a random order for each seed, so that a part of the work is a fair sample."""
-    for seed in SEEDS:
-        families = collections.defaultdict(list)
-        for case in sorted(cases, key=lambda each: (ENTRIES.index(each.entry), each)):
-            families[case._replace(entry=None)] += [case] * ((seed, case) not in passed)
-        for family in random.Random(seed).sample(list(families.values()), len(families)):
-            if family:
-                yield seed, family
+def jobs_of(runs):
+    """Those of one target come together, since they share compiled code and eager steps."""
+
+    def place(run):
+        seed, case = run
+        return case.tempering, case.kernel, case.region, seed, ENTRIES.index(case.entry)
+
+    jobs = collections.defaultdict(list)
+    for seed, case in sorted(runs, key=place):
+        box = case.region if case.region in ("walls", "periodic") else ""
+        jobs[case.compiler, case.is_tempered, box, case.constraint, case.dtype].append((seed, case))
+    return sorted(jobs.values(), key=len, reverse=True)
 
 
 def main():
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--log", type=Path, default=Path("out/combinations.jsonl"))
     flags.add_argument("--processes", type=int, default=os.cpu_count())
+    flags.add_argument("--only", nargs="+", default=(), metavar="LEVEL", help="such as MALA walls")
     given, os.environ["OMP_NUM_THREADS"] = flags.parse_args(), "1"
     cases = {Case(*each).plainest for each in itertools.product(*FACTORS.values())}
+    runs = {(seed, case) for seed in SEEDS for case in cases if set(given.only) <= set(case)}
+    if not runs:
+        flags.error(f"no case has all of {given.only}")
     given.log.parent.mkdir(exist_ok=True)
-    pool = multiprocessing.get_context("spawn").Pool(given.processes, maxtasksperchild=50)
-    with pool, given.log.open("a", 1, "utf-8") as log:
-        jobs = list(jobs_left(cases, passed_in(given.log)))
-        for result in itertools.chain.from_iterable(pool.imap_unordered(results_of, jobs)):
-            print(json.dumps(result), file=log)
-            if result["failure"]:
-                print(*result.values(), flush=True)
-    total = len(SEEDS) * len(cases)
-    failed = len(set(itertools.product(SEEDS, cases)) - passed_in(given.log))
-    sys.exit(f"{failed} of {total} cases failed." if failed else print(f"All {total} passed."))
+    with multiprocessing.get_context("spawn").Pool(given.processes, maxtasksperchild=1) as pool:
+        pool.map(functools.partial(run_job, given.log), jobs_of(runs - passed_in(given.log)), 1)
+    failed = len(runs - passed_in(given.log))
+    sys.exit(f"{failed} of {len(runs)} failed." if failed else print(f"All {len(runs)} passed."))
 
 
 if __name__ == "__main__":
