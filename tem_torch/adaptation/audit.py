@@ -26,7 +26,14 @@ _SOLVER_ERROR = 0.01
 def audit(
     settings: Settings, pilot: Pilot, draws: PilotDraws, note: Note, budget: float = math.inf
 ) -> None:
-    """Warn if the function couples the chains, or if its gradient does not follow its energy.
+    if (message := fault_of_function(settings, pilot, draws, budget)) is not None:
+        note(message, ConvergenceWarning)
+
+
+def fault_of_function(
+    settings: Settings, pilot: Pilot, draws: PilotDraws, budget: float = math.inf
+) -> str | None:
+    """What to say if it couples the chains, or if its gradient does not follow its energy.
 
     It looks for jumps only if its `budget` of evaluations allows.
     """
@@ -46,8 +53,7 @@ def audit(
         message = None
     if message is None and settings.scheme.needs_energy:
         message = _check_repeatable(pilot, draws)
-    if message is not None:
-        note(message, ConvergenceWarning)
+    return message
 
 
 def follows_its_gradient(settings: Settings, pilot: Pilot, draws: PilotDraws) -> bool:

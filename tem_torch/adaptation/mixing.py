@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 
 from tem_torch.adaptation import estimators
+from tem_torch.adaptation.audit import fault_of_function
 from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.equilibrium import Mixing
 from tem_torch.adaptation.tuning import Tuning
@@ -56,7 +57,8 @@ class MixingStage(Stage[PilotDraws]):
         if tuning.equilibrium.angle is not None:
             tuning.mixing = Mixing(mixed=False, has_fault=True)
             return True
-        return mixing.is_lasting
+        # No number of steps mends the function, and the audit that follows names its fault.
+        return mixing.is_lasting or bool(fault_of_function(tuning.settings, tuning.pilot, draws))
 
     @abc.abstractmethod
     def _adapt(self, typical: PilotDraws) -> bool:

@@ -42,6 +42,14 @@ def test_a_jump_that_every_chain_has_climbed_is_found(has_gradient):
         tt.sample(kernel, torch.ones(16, 2), seed=0, compile="native")
 
 
+@pytest.mark.parametrize("region", ["auto", tt.Box(-2, 2, support=True)])
+def test_a_warm_up_that_a_jump_keeps_from_settling_ends_early(region):
+    kernel = tt.TEM(lambda x: torch.where(x[:, 0] > 0, quadratic(x), 1e10), truncation=region)
+    with pytest.warns(tt.ConvergenceWarning, match="energy jumps"):
+        run = tt.sample(kernel, torch.ones(64, 2), seed=0)
+    assert run.report.warmup_steps < 3000
+
+
 def test_mala_samples_a_jump_rightly_and_in_silence():
     run = tt.sample(tt.MALA(stepped), torch.zeros(500, 1), 50, thin=5, warmup_steps=300, seed=0)
     assert_mean(run.samples > 0, torch.tensor(-2.0).sigmoid().item(), resolves=0.03)
