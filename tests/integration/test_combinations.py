@@ -4,8 +4,12 @@ import itertools
 import random
 
 import pytest
+import torch
 
-from combinations import FACTORS, Case, check
+import tem_torch as tt
+
+from combinations import FACTORS, Case, check, kernel_and_start
+from shared_steps import shared_steps
 
 
 def covering(strength, seed):
@@ -39,6 +43,19 @@ def covering(strength, seed):
 @pytest.mark.parametrize("case", list(covering(2, seed=0)), ids=", ".join)
 def test_every_pair_of_features(case):
     check(case, seed=0)
+
+
+@pytest.mark.slow
+def test_the_steps_that_the_full_set_shares_are_those_that_each_run_would_take():
+    def draws(kernel, args):
+        case = Case(kernel, "sample", "walls", "box alone", "given reference", "float32", "eager")
+        return tt.sample(*kernel_and_start(case, 1), 5, args=args, seed=1, compile=False).samples
+
+    runs = [("MALA", (0.6, 4.0)), ("TEM", (0.6, 4.0)), ("TEM", (0.6, 4.5))]
+    alone = [draws(*each) for each in runs]
+    with shared_steps() as shared:
+        assert all(map(torch.equal, alone, itertools.starmap(draws, runs)))
+    assert shared.found > 100
 
 
 @pytest.mark.slow

@@ -145,9 +145,12 @@ def kernel_and_start(case, seed):
 def first_run(case, args, seed):
     """With its kernel and its warnings. Three entry points begin with the same one."""
     kernel, x0 = kernel_and_start(case, seed)
+    # Under the earlier arguments only the state is wanted, and a ladder's draws are dear.
+    draws = 1 if case.is_tempered and args != ARGS else 100
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return kernel, tt.sample(kernel, x0, 100, args=args, seed=seed, **options_of(case)), caught
+        run = tt.sample(kernel, x0, draws, args=args, seed=seed, **options_of(case))
+    return kernel, run, caught
 
 
 def outcome(case, seed):
