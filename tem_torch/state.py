@@ -65,24 +65,6 @@ class ChainState:
     # For a batch of groups, the state of each, which alone holds what it has learnt and carries.
     groups: tuple["ChainState", ...] = ()
 
-    @classmethod
-    def of_groups(cls, groups: Sequence["ChainState"]) -> "ChainState":
-        """Internal. Its step is the latest group's."""
-        first = groups[0]
-        return cls(
-            position=map_position(lambda *rows: torch.cat(rows), *(e.position for e in groups)),
-            step=max(each.step for each in groups),
-            seed=first.seed,
-            nonfinite=torch.cat([each.nonfinite for each in groups]),
-            backend=first.backend,
-            compiler=first.compiler,
-            time=max(each.time for each in groups),
-            kernel_name=first.kernel_name,
-            restarts=sum(each.restarts for each in groups),
-            input_dtype=first.input_dtype,
-            groups=tuple(groups),
-        )
-
     def to(self, device: torch.device | str) -> "ChainState":
         """The same state on another device.
 
@@ -121,7 +103,7 @@ class ChainState:
         stored = archive.read(path)
         if "state" not in stored:
             files = [group_file(path, number) for number in range(stored["groups"])]
-            return cls.of_groups([cls.load(each, device) for each in files])
+            return state_of_groups([cls.load(each, device) for each in files])
         contents = stored["state"]
         saved_on = torch.device(contents["device"])
         if device is None and not _is_present(saved_on):
@@ -146,6 +128,24 @@ class ChainState:
             f"ChainState(chains={len(self.nonfinite)}, step={self.step}, seed={self.seed}, "
             f"backend={self.backend!r}, step_size={self.step_size}, region={self.region})"
         )
+
+
+def state_of_groups(groups: Sequence[ChainState]) -> ChainState:
+    """Its step is the latest group's."""
+    first = groups[0]
+    return ChainState(
+        position=map_position(lambda *rows: torch.cat(rows), *(e.position for e in groups)),
+        step=max(each.step for each in groups),
+        seed=first.seed,
+        nonfinite=torch.cat([each.nonfinite for each in groups]),
+        backend=first.backend,
+        compiler=first.compiler,
+        time=max(each.time for each in groups),
+        kernel_name=first.kernel_name,
+        restarts=sum(each.restarts for each in groups),
+        input_dtype=first.input_dtype,
+        groups=tuple(groups),
+    )
 
 
 def blocks(chains: int, groups: int) -> list[slice]:

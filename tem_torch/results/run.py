@@ -19,7 +19,7 @@ from tem_torch.results.summary import (
     Summary,
     summarise,
 )
-from tem_torch.state import ChainState
+from tem_torch.state import ChainState, state_of_groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +114,6 @@ def run_of_groups(runs: list[Run], kernel: Kernel, warnings: tuple[str, ...]) ->
     runs.clear()
     samples = joined_draws(parts)
     groups = [dataclasses.replace(e, samples=own) for e, own in zip(groups, parts, strict=True)]
-    state = ChainState.of_groups([each.state for each in groups])
+    state = state_of_groups([each.state for each in groups])
     report = ReportOfGroups.of([each.report for each in groups], warnings)
     return Run(samples, state, kernel, report, groups[0].periods, _groups=tuple(groups))

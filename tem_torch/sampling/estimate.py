@@ -21,7 +21,7 @@ from tem_torch.sampling.groups import run_groups
 from tem_torch.sampling.plan import planning
 from tem_torch.sampling.stopping import SmallEnoughError, StoppingRule
 from tem_torch.sampling.sums import Sums
-from tem_torch.state import ChainState
+from tem_torch.state import ChainState, state_of_groups
 
 
 @untraced
@@ -91,7 +91,7 @@ def estimate(
     averages, estimates = zip(*results, strict=True)
     if len(estimates) == 1:
         return results[0][1]
-    state = ChainState.of_groups([each.state for each in estimates])
+    state = state_of_groups([each.state for each in estimates])
     report = ReportOfGroups.of([each.report for each in estimates], warnings)
     return make_estimate(Averages.of_groups(averages), state, kernel, report, estimates)
 

@@ -21,7 +21,7 @@ from tem_torch.drift import DriftFn
 from tem_torch.errors import DivergenceError, warn, warning_only_if
 from tem_torch.kernels.base import Kernel, settings_of
 from tem_torch.layout import tensors_of
-from tem_torch.state import ChainState, blocks
+from tem_torch.state import ChainState, blocks, state_of_groups
 from tem_torch.truncation.regions import Region
 
 T = TypeVar("T")
@@ -171,7 +171,7 @@ def run_groups(
         states[group] = error.state or states[group]
         chains = [group * len(states[0].nonfinite) + each for each in error.chains]
         whole = type(error)(
-            f"In group {group}: {error}", ChainState.of_groups(states), error.step, chains
+            f"In group {group}: {error}", state_of_groups(states), error.step, chains
         )
         raise whole.with_traceback(error.__traceback__) from None
     warnings.give_all()

@@ -8,7 +8,7 @@ from tem_torch.layout import Position, map_position
 from tem_torch.results.groups import joined_draws
 from tem_torch.sampling.draws import Draws, blank
 from tem_torch.sampling.driver import Driver
-from tem_torch.state import ChainState
+from tem_torch.state import ChainState, state_of_groups
 
 
 @contextlib.contextmanager
@@ -42,4 +42,4 @@ def drawn_so_far(driver: Driver, draws: Draws) -> tuple[Position, ChainState]:
 def joined_so_far(groups: list[tuple[Position, ChainState]]) -> tuple[Position, ChainState]:
     if len(groups) == 1:
         return groups[0]
-    return joined_draws([each for each, _ in groups]), ChainState.of_groups([e for _, e in groups])
+    return joined_draws([each for each, _ in groups]), state_of_groups([e for _, e in groups])
