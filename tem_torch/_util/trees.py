@@ -30,6 +30,13 @@ def map_only(kind: Any, function: Callable[[Any], Any], tree: Any) -> Any:
     return getattr(tree, "_make", type(tree))(parts)
 
 
+def find_only(kind: Any, tree: Any) -> list[Any]:
+    """All that `map_only` would change."""
+    found: list[Any] = []
+    map_only(kind, found.append, tree)
+    return found
+
+
 def tensors_in(tree: Any) -> list[Any]:
     if not isinstance(tree, tuple | list):
         return [] if tree is None else [tree]

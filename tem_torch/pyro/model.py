@@ -17,7 +17,7 @@ from torch.distributions import Transform
 
 from tem_torch._util.devices import moved_like
 from tem_torch._util.isolation import plain_arguments
-from tem_torch._util.trees import map_only
+from tem_torch._util.trees import find_only
 from tem_torch.drift import Function
 from tem_torch.layout import Layout, describe_shape
 from tem_torch.pyro.bounds import enforce_bounds
@@ -25,7 +25,7 @@ from tem_torch.pyro.masks import FillMaskedNaNs, has_masked_nans, is_imputed, wi
 from tem_torch.pyro.modes import UNDEFINED, unvalidated
 from tem_torch.pyro.plates import Subsample, WithRows
 from tem_torch.pyro.sites import Site, Sites, is_data
-from tem_torch.pyro.slips import require_independent, require_scored_once
+from tem_torch.pyro.slips import narrow_counts, require_independent, require_scored_once
 from tem_torch.pyro.supports import is_angle, make_wisharts_native, transform_for, uniform_start
 from tem_torch.pyro.vague import (
     NO_STAND_INS,
@@ -131,8 +131,7 @@ class ModelDensity:
     def was_given(self, tensor: torch.Tensor) -> bool:
         """Whether one of the model's arguments has these values."""
         given: Any = getattr(self, "_given", self.model)
-        own = list[torch.Tensor]()
-        map_only(torch.Tensor, own.append, (given.args, given.keywords))
+        own = find_only(torch.Tensor, (given.args, given.keywords))
         return any(each.cpu().equal(tensor.cpu()) for each in own)
 
     def wrap_into(self, periods: Periods | None, layout: Layout) -> None:
@@ -291,7 +290,7 @@ class ModelDensity:
         message = (
             f"The model's density was zero or NaN at each of {_START_ATTEMPTS} starts. Check the "
             "data for NaN, or give init_strategy=init_to_value(values=...) inside the support."
-        )
+        ) + narrow_counts(self.example_trace.nodes.values())
         try:
             self.energy(self.example)
         except ValueError as error:  # Pyro's validation, if it is on, names the site at fault.

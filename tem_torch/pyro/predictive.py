@@ -1,8 +1,9 @@
 """The posterior predictive: at each draw, a model's other sites."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 
 from tem_torch._util.isolation import plain_arguments
-from tem_torch._util.trees import map_only
+from tem_torch._util.trees import find_only
 from tem_torch.drift import Function
 from tem_torch.errors import warn
 from tem_torch.pyro.discrete import DiscretePosterior
@@ -92,12 +93,11 @@ class _Prediction:
         per_datum = [plates_of(site) for site in data if plates_of(site)]
         shared = {s["name"]: s["value"] for s in fit.discrete if plates_of(s) not in per_datum}
         fitted = _Fitted(point, shared)
-        sites = _sites_of(fitted(self.model))
+        with _advising_on_packed(args, kwargs):
+            sites = _sites_of(fitted(self.model))
         self.continuous = [name for name in fitted.taken if name in point]
         own = [s["name"] for s in sites if s["name"] in point and plates_of(s) in per_datum]
-        inputs = list[torch.Tensor]()
-        map_only(torch.Tensor, inputs.append, (args, kwargs))
-        if own and not all(map(density.was_given, inputs)):
+        if own and not all(map(density.was_given, find_only(torch.Tensor, (args, kwargs)))):
             warn(
                 f"The site {own[0]!r} has a value for each datum, so each row of these arguments "
                 f"keeps that of the same row of the fitted data. If they are new data, {_RENAME}"
@@ -114,6 +114,20 @@ class _Prediction:
         discrete = {name: fitted[name] for name in self.shared}
         discrete |= self.posterior.draw(given | discrete)
         return discrete | _Forward(given | discrete, keeps_data=True).run(self.model)
+
+
+@contextlib.contextmanager
+def _advising_on_packed(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
+    """`sample_posterior` takes the model's arguments packed, which invites the same here."""
+    try:
+        yield
+    except (TypeError, AttributeError) as error:
+        if [type(each) for each in args] == [tuple] or {"model_args", "model_kwargs"} & set(kwargs):
+            raise TypeError(
+                "predict takes the model's arguments as the model does. Write predict(x, y=None), "
+                f"with no tuple and no model_args. The model raised: {error}"
+            ) from error
+        raise
 
 
 def _given_evidence(model: Function, sites: list[Site], fitted: list[str]) -> DiscretePosterior:

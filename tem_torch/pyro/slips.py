@@ -1,7 +1,7 @@
 """Slips in a model that Pyro accepts, and that give a wrong posterior."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -37,6 +37,19 @@ def require_scored_once(site: Site) -> None:
                     f"scored {count} times. Remove the extra axis from the data or from the "
                     "parameters, as with .squeeze(-1). If that is meant, expand the data."
                 )
+
+
+def narrow_counts(sites: Iterable[Site]) -> str:
+    """What to say of data that reach their dtype's largest integer, to which densities add 1."""
+    for site in sites:
+        value = site.get("value")
+        is_narrow = torch.is_tensor(value) and value.dtype in (torch.uint8, torch.int8, torch.int16)
+        if is_narrow and (value == torch.iinfo(value.dtype).max).any():
+            return (
+                f" The data of the site {site['name']!r} reach the largest {value.dtype}, which "
+                "overflows inside a density. Convert them with .float()."
+            )
+    return ""
 
 
 def require_independent(sites: list[Site], discrete: list[Site], scores: Scores) -> None:

@@ -250,3 +250,11 @@ def test_what_cannot_be_predicted_is_named():
     assert_shares(run.predict(5, first=Y)["z"], (Y - 0.5).sigmoid())
     with pytest.raises(ValueError, match="GiB"):
         held_at(mixture, 5, Y, draws=(1000, 1000), weight=0.5).predict(10**6)
+
+
+@pytest.mark.parametrize(
+    ("args", "kwargs"), [([(5, Y)], {}), ([], {"model_args": (5, Y)})], ids=["tuple", "keyword"]
+)
+def test_arguments_packed_as_for_sample_posterior_get_advice(args, kwargs):
+    with pytest.raises(TypeError, match=r"Write predict\(x, y=None\)"):
+        held_at(mixture, 5, Y, weight=0.5).predict(*args, **kwargs)

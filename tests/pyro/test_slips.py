@@ -90,3 +90,18 @@ def test_the_loop_that_the_refusal_advises_gives_the_posterior():
     expected = weights @ (2 * counts / (1 + counts**2))
     run = tt.sample_posterior(model, num_samples=200, seed=0)
     assert_mean(run.samples["effect"], expected.item(), resolves=0.08)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int8, torch.int16])
+def test_counts_that_overflow_their_dtype_are_named_and_the_advice_works(dtype):
+    def model(pixels):
+        rate = pyro.sample("rate", dist.Gamma(1.0, 1e-4))
+        with pyro.plate("data", 2):
+            pyro.sample("pixels", dist.Poisson(rate), obs=pixels)
+
+    most = torch.iinfo(dtype).max
+    pixels = torch.tensor([most - 1, most], dtype=dtype)
+    with pytest.raises(ValueError, match=rf"'pixels' reach the largest {dtype}.*\.float\(\)"):
+        tt.sample_posterior(model, (pixels,))
+    run = tt.sample_posterior(model, (pixels.float(),), num_samples=100, seed=0)
+    assert run.samples["rate"].mean() == pytest.approx(most, abs=0.1 * most**0.5)
