@@ -31,18 +31,28 @@ ENTRIES = ["sample", "step", "resumed", "estimate", "new args", "pyro"]
 def run_job(log, job):
     gc.freeze()
     gc.set_threshold(20_000)
-    with log.open("a", 1, "utf-8") as lines, shared_steps():
-        for seed, case in job:
-            torch.manual_seed(0)
-            began, failure = time.perf_counter(), None
-            try:
-                check(case, seed)
-            except Exception as error:
-                failure = f"{type(error).__name__}: {error}"
-                print(seed, case, failure, flush=True)
-            seconds = round(time.perf_counter() - began, 2)
-            result = {"seed": seed, "case": case, "failure": failure, "seconds": seconds}
-            lines.write(json.dumps(result) + "\n")
+
+    def ladder_and_seed(run):
+        return run[1].tempering, run[0]
+
+    with log.open("a", 1, "utf-8") as lines:
+        # Few steps are shared beyond these, and to keep all would take gigabytes.
+        for _, runs in itertools.groupby(sorted(job, key=ladder_and_seed), ladder_and_seed):
+            with shared_steps():
+                for seed, case in runs:
+                    lines.write(json.dumps(result_of(seed, case)) + "\n")
+
+
+def result_of(seed, case):
+    torch.manual_seed(0)
+    began, failure = time.perf_counter(), None
+    try:
+        check(case, seed)
+    except Exception as error:
+        failure = f"{type(error).__name__}: {error}"
+        print(seed, case, failure, flush=True)
+    seconds = round(time.perf_counter() - began, 2)
+    return {"seed": seed, "case": case, "failure": failure, "seconds": seconds}
 
 
 def passed_in(log):
@@ -55,8 +65,8 @@ def jobs_of(runs):
     """Those of one target come together, since they share compiled code and eager steps."""
 
     def place(run):
-        seed, case = run
-        return case.tempering, case.kernel, case.region, seed, ENTRIES.index(case.entry)
+        _, case = run
+        return case.kernel, case.region, ENTRIES.index(case.entry)
 
     jobs = collections.defaultdict(list)
     for seed, case in sorted(runs, key=place):
