@@ -41,7 +41,7 @@ EXAMPLE_CHAINS = 2
 _TOLERANCES = {torch.float32: 1e-2, torch.float64: 1e-4}
 # A chain on a discontinuity, or where the function overflows, may fall on either side.
 _DISAGREEING_SHARE = 0.1
-_MOST_SAMPLED = 2**17
+_MOST_SAMPLED, _ROUNDINGS = 2**17, 4
 
 _functions, _evaluators = Cache[Compiled](64), Cache[Compiled](64)
 
@@ -138,7 +138,7 @@ class NativeFunction(BoundFunction):
             return True
         beside = self(points := nearby(captured.x, 1.0))
         expected = None if self.take_fault() else captured.replayed(points)
-        return expected is None or _agree(beside, expected, expected)
+        return expected is None or _agree(points, beside, expected, expected)
 
     def agrees(
         self, x: torch.Tensor, expected: Sequence[torch.Tensor], to_rounding: bool = False
@@ -147,9 +147,9 @@ class NativeFunction(BoundFunction):
         found = self(x, len(expected[0]))
         if to_rounding:
             return not self.take_fault() and are_close(found, expected)
-        agrees = all(map(_all_close, found, expected)) or _agree(found, expected, expected)
+        agrees = all(map(_all_close, found, expected)) or _agree(x, found, expected, expected)
         # A drift that vanishes is all rounding, so its size nearby sets the scale.
-        agrees = agrees or _agree(found, expected, self(nearby(x, 1.0)))
+        agrees = agrees or _agree(x, found, expected, self(nearby(x, 1.0)))
         self.take_fault()
         return agrees
 
@@ -180,18 +180,29 @@ def _all_close(new: torch.Tensor, old: torch.Tensor) -> bool:
 
 
 def _agree(
-    found: Sequence[torch.Tensor], expected: Sequence[torch.Tensor], sizes: Sequence[torch.Tensor]
+    x: torch.Tensor,
+    found: Sequence[torch.Tensor],
+    expected: Sequence[torch.Tensor],
+    sizes: Sequence[torch.Tensor],
 ) -> bool:
+    # On a plateau a gradient is all rounding, here and nearby, and only the height gives a scale.
+    heights = [_largest(each) for each in expected if each.is_floating_point() and each.numel()]
     for new, old, size in zip(found, expected, sizes, strict=True):
         new, old, size = (each[: len(old)].reshape(len(old), -1) for each in (new, old, size))
         wrong = new != old
         if old.is_floating_point() and old.numel():
-            scale = size.abs().nan_to_num(0, 0).amax(1, keepdim=True)
-            close = (new - old).abs() <= _TOLERANCES[old.dtype] * (scale + scale.median())
+            scale, reach = _largest(size), _largest(x[: len(old)]).clamp_min(1)
+            unseen = _ROUNDINGS * torch.finfo(old.dtype).eps * sum(heights) / reach
+            close = (new - old).abs() <= _TOLERANCES[old.dtype] * (scale + scale.median()) + unseen
             wrong &= ~close & (new.isfinite() | old.isfinite())
         if wrong.any(1).sum() > _DISAGREEING_SHARE * len(old):
             return False
     return True
+
+
+def _largest(batch: torch.Tensor) -> torch.Tensor:
+    """The largest finite magnitude in each row, as a column."""
+    return batch.reshape(len(batch), -1).abs().nan_to_num(0, 0).amax(1, keepdim=True)
 
 
 def _compile(recording: Recording, chains: int, schedule: Schedule, flat: bool = False) -> Compiled:
