@@ -28,15 +28,17 @@ def first_step(tuning: Tuning, draws: PilotDraws) -> float:
         draws = estimators.without_strays(draws)
     stiffness, support_step = tuning.stiffness(draws, settled=True), tuning.support_step()
     floor = 0.0 if support_step == LARGEST_STEP else 0.1 / support_step
-    if not 0 < max(stiffness, floor) < math.inf or (not floor and tuning.has_run_off):
+    stiffness, step = max(stiffness, floor), 0.0
+    if 0 < stiffness < math.inf:
+        drift_size = estimators.drift_size(draws, tuning.pilot.geometry)
+        step = scheme.step_size_for(settings.tolerance, stiffness, drift_size)
+    if not 0 < step < math.inf or (not floor and tuning.has_run_off):
         raise ValueError(
             'step_size="auto" found no scale: the chains spread or ran off without limit in '
             "warm-up, so the target looks improper (flat, or unbounded below). "
             + fix_for(Cause.RUNAWAY, settings)
             + _UNSEEN_PENALTY * (settings.has_potential and not settings.is_exact)
         )
-    drift_size = estimators.drift_size(draws, tuning.pilot.geometry)
-    step = scheme.step_size_for(settings.tolerance, max(stiffness, floor), drift_size)
     if scheme.weak_order and (noise := tuning.gradient_noise()):
         step = min(step, scheme.step_size_under(noise, settings.tolerance, settings.constants))
     return min(step, 1.0) if isinstance(settings.truncation, GrowthBound) else step

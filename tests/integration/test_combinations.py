@@ -45,6 +45,15 @@ def test_every_pair_of_features(case):
     check(case, seed=0)
 
 
+@pytest.mark.parametrize(
+    ("kernel", "region", "tempering", "seed"),
+    [("MALA", "periodic", "automatic reference", 2), ("TamedEuler", "automatic", "plain", 1)],
+    ids=["native code is accepted", "a pilot that runs off gets advice"],
+)
+def test_a_plateau_whose_gradient_is_all_rounding(kernel, region, tempering, seed):
+    check(Case(kernel, "pyro", region, "penalty", tempering, "float32", "native"), seed)
+
+
 @pytest.mark.slow
 def test_the_steps_that_the_full_set_shares_are_those_that_each_run_would_take():
     def draws(kernel, args):
