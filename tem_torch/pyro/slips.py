@@ -42,7 +42,7 @@ def require_scored_once(site: Site) -> None:
 def narrow_counts(sites: Iterable[Site]) -> str:
     """What to say of data that reach their dtype's largest integer, to which densities add 1."""
     for site in sites:
-        value = site.get("value")
+        value: Any = site.get("value")
         is_narrow = torch.is_tensor(value) and value.dtype in (torch.uint8, torch.int8, torch.int16)
         if is_narrow and (value == torch.iinfo(value.dtype).max).any():
             return (

@@ -38,6 +38,13 @@ FACTORS = {
     "dtype": ["float32", "float64", "bfloat16"],
     "compiler": ["native", "eager"],
 }
+# These need longer to reach the precision that is checked, or a posterior's stricter R-hat.
+LONGER = {
+    ("TamedEuler", "pyro", "plain"): 3,
+    ("TEM", "pyro", "walls", "plain"): 3,
+    ("TEM", "periodic", "plain"): 2,
+    ("MALT", "walls", "given reference"): 2,
+}
 
 
 class Case(NamedTuple):
@@ -122,8 +129,7 @@ def options_of(case):
     compile = {"native": "auto" if case.dtype == "bfloat16" else "native"}.get(case.compiler, False)
     # About the same time passes for each.
     thin = 1 if case.is_tempered else {"MALT": 1, "MALA": 4, "TamedEuler": 36}.get(case.kernel, 12)
-    # A posterior is held to a stricter R-hat, which the slowest kernel needs longer to reach.
-    thin *= 3 if (case.kernel, case.entry, case.tempering) == ("TamedEuler", "pyro", "plain") else 1
+    thin *= math.prod(times for levels, times in LONGER.items() if set(levels) <= set(case))
     return {"thin": thin, "compile": compile, "progress": False}
 
 
