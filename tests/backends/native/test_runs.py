@@ -15,6 +15,7 @@ import tem_torch as tt
 from benchmarks.hard_targets import TARGETS
 from tem_torch.compiler.jit import machine
 from tem_torch.compiler.native import pointwise
+from tem_torch.compiler.native.target import Target
 from tem_torch.scheme.base import Scheme
 
 from helpers import assert_identical, quadratic, quartic
@@ -209,7 +210,10 @@ def test_auto_picks_the_compiler_that_wins():
     assert choice(quartic, (100, 2), 5000) == choice(mlp(128), (512, 2), 10**5) == "native"
     assert choice(convolution, (64, 1, 8, 8), 10**5) == "native"
     assert choice(convolution, (64, 1, 8, 8), 100) is None
-    assert choice(quartic, (1, 4 * 10**6), 10**4) == "native"
+    assert choice(quartic, (1, 4 * 10**6), 10**3) == "native"
+    # With narrower vectors, Inductor's steps of one huge chain repay its compiling by then.
+    is_wide = Target.host().lanes(torch.float32) >= 16
+    assert choice(quartic, (1, 4 * 10**6), 10**4) == ("native" if is_wide else "inductor")
 
     def noisy(x):
         return quartic(x + torch.randn(2))
