@@ -229,7 +229,8 @@ class BoundKernel:
         """Of the ways to keep chains where the energy is finite, those that are not yet in use."""
         ways = ["give Box(low, high, support=True)"] * (not self.settings.has_support)
         ways += ["use MALA"] * (not self.settings.is_exact)
-        return f"If the target has a bounded support, {' or '.join(ways)}. " if ways else ""
+        causes = "a bounded support" + ", or its energy jumps" * (not self.settings.is_exact)
+        return f"If the target has {causes}, {' or '.join(ways)}. " if ways else ""
 
     def _has_nan_gradient(self, x: torch.Tensor, chain: int) -> bool:
         with borrowed_generators():

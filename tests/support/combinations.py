@@ -190,7 +190,8 @@ def cause_of_trouble(case):
     """What must be named, for a case that cannot be expected to come out right."""
     causes = []
     if not case.is_exact and CONSTRAINTS[case.constraint]:
-        causes.append(r"energy jumps|bounded support|target itself ends|energy is infinite")
+        causes.append(r"energy jumps|target itself ends|energy is infinite")
+        causes += ["bounded support"] * (case.constraint != "penalty")
     if case.entry == "new args" and not case.is_tempered:
         causes.append(r"times as stiff")
     return "|".join(causes)

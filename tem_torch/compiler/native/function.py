@@ -41,7 +41,7 @@ EXAMPLE_CHAINS = 2
 _TOLERANCES = {torch.float32: 1e-2, torch.float64: 1e-4}
 # A chain on a discontinuity, or where the function overflows, may fall on either side.
 _DISAGREEING_SHARE = 0.1
-_MOST_SAMPLED, _ROUNDINGS = 2**17, 4
+_MOST_SAMPLED, _ROUNDINGS = 2**17, 64
 
 _functions, _evaluators = Cache[Compiled](64), Cache[Compiled](64)
 
@@ -186,7 +186,12 @@ def _agree(
     sizes: Sequence[torch.Tensor],
 ) -> bool:
     # On a plateau a gradient is all rounding, here and nearby, and only the height gives a scale.
-    heights = [_largest(each) for each in expected if each.is_floating_point() and each.numel()]
+    # That is capped, or a huge constant in an energy would excuse any gradient.
+    heights = [
+        _largest(each).clamp_max(1)
+        for each in expected
+        if each.is_floating_point() and each.numel()
+    ]
     for new, old, size in zip(found, expected, sizes, strict=True):
         new, old, size = (each[: len(old)].reshape(len(old), -1) for each in (new, old, size))
         wrong = new != old

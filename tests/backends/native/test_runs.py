@@ -142,6 +142,13 @@ def test_code_that_gives_other_values_is_never_used(monkeypatch):
     assert report.backend_reason.endswith("gives other values than the function does")
 
 
+def test_a_huge_constant_in_the_energy_excuses_no_wrong_gradient(monkeypatch):
+    monkeypatch.setitem(pointwise.FUNCTIONS, "cos", pointwise.FUNCTIONS["tanh"])
+    kernel = tt.TEM(lambda x: quadratic(x) + 3 * x.sin().sum(-1) + 1e10, step_size=0.1)
+    with pytest.raises(RuntimeError, match="gives other values than the function does"):
+        tt.sample(kernel, torch.zeros(8, 2), compile="native")
+
+
 def test_observe_is_fused_if_it_can_be_and_is_right_either_way():
     def fused(x):
         return {"far": x.norm(dim=-1) > 2, "first": x[:, :2].double(), "which": x.argmax(-1)}
