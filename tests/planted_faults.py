@@ -104,6 +104,12 @@ FAULTS = {
     ],
     "checks": [
         (
+            "native/function.py",
+            "_largest(each).clamp_max(1)",
+            "_largest(each)",
+            "test_runs.py::huge",
+        ),
+        (
             "convergence/halves.py",
             "(1 + between / within)",
             "(1 + between / (within + between))",
@@ -124,6 +130,12 @@ FAULTS = {
         ),
     ],
     "warm-up": [
+        (
+            "adaptation/mixing.py",
+            " or bool(fault_of_function(tuning.settings, tuning.pilot, draws))",
+            "",
+            "test_audit.py::ends_early",
+        ),
         (
             "adaptation/windows.py",
             "round(first * _GROWTH**window)",

@@ -97,6 +97,7 @@ def test_convergence_makes_its_own_axes():
     np.testing.assert_array_equal(line.get_data(), [result.steps, result.bound])
 
 
+@pytest.mark.slow
 def test_the_quick_reproduction_makes_every_figure(tmp_path, capsys):
     script = runpy.run_path(Path(__file__).parents[1] / "examples" / "reproduce_paper.py")
     script["main"](["--quick", "--out", str(tmp_path)])

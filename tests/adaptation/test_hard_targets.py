@@ -8,10 +8,10 @@ import torch
 
 import tem_torch as tt
 
-from helpers import assert_identical, assert_mean, quadratic, quartic, warned
+from helpers import assert_identical, assert_mean, quadratic, quartic, slow_for, warned
 
 
-@pytest.mark.parametrize("Kernel", [tt.TEM, tt.BAOAB])
+@pytest.mark.parametrize("Kernel", slow_for([tt.TEM, tt.BAOAB], tt.BAOAB))
 def test_minibatch_noise_does_not_heat_the_samples(Kernel):
     data = 2 + torch.randn(1000)
 
@@ -67,7 +67,9 @@ def test_chains_with_targets_far_apart_each_get_their_own_region(compile, tmp_pa
         tt.sample(run.kernel, centres[:3], chain_args=(centres[:3],))
 
 
-@pytest.mark.parametrize("Kernel", [tt.BAOAB, tt.MALA, tt.MALT, tt.TEM])
+@pytest.mark.parametrize(
+    "Kernel", slow_for([tt.BAOAB, tt.MALA, tt.MALT, tt.TEM], tt.BAOAB, tt.MALT)
+)
 def test_lennard_jones_cores_throw_no_particle(Kernel):
     first, second = torch.triu_indices(4, 4, 1)
 

@@ -13,7 +13,7 @@ from tem_torch.backends.inductor import blocks, graphs, stepper
 from tem_torch.compiler.random import device
 from tem_torch.noise import Noise
 
-from helpers import KERNELS, quadratic, quartic
+from helpers import KERNELS, quadratic, quartic, slow_for
 
 X0 = torch.linspace(-1, 1, 15).view(5, 3)
 
@@ -48,7 +48,7 @@ def test_a_block_is_static_and_gives_the_eager_draws(Kernel, pieces):
     assert not any(refused & set(each.tags) or each._schema.is_mutable for each in operations)
 
 
-@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALT])
+@pytest.mark.parametrize("Kernel", slow_for([tt.TEM, tt.MALT], tt.TEM))
 def test_a_ladders_nested_loops_give_the_eager_draws(Kernel, pieces):
     kernel = tt.ParallelTempering(Kernel(quadratic))
     state = tt.sample(kernel, X0.double(), seed=0).state
@@ -116,7 +116,7 @@ def captured(monkeypatch, pieces):
     return made
 
 
-@pytest.mark.parametrize("Kernel", [tt.TEM, tt.BAOAB, tt.MALT])
+@pytest.mark.parametrize("Kernel", slow_for([tt.TEM, tt.BAOAB, tt.MALT], tt.MALT))
 def test_replayed_blocks_give_the_eager_draws(Kernel, captured):
     both_runs(Kernel(quartic, step_size=0.1, truncation=tt.Ball(9)), draws=99, thin=3)
     assert captured[0].replays > 20

@@ -20,9 +20,6 @@ from helpers import KERNELS, assert_identical, quadratic, quartic
 X0 = torch.linspace(-2, 2, 60).view(20, 3)
 
 
-both_compilers = pytest.mark.parametrize("compiler", ["native", "inductor"])
-
-
 @pytest.fixture(params=["native", pytest.param("inductor", marks=pytest.mark.slow)])
 def compiler(request):
     return request.param
@@ -108,7 +105,6 @@ class Network(nn.Module):
         return self.gain * self.layer(x).tanh().sum(-1)
 
 
-@both_compilers
 def test_nothing_goes_stale_and_no_new_value_recompiles(compilations, compiler):
     network, beta, shift = Network(), 0.5, torch.zeros(3)
 
@@ -275,6 +271,7 @@ def test_what_cannot_be_compiled_runs_eagerly_and_says_why(kind):
     assert_identical(*runs)
 
 
+@pytest.mark.slow
 def test_without_a_cxx_compiler_native_code_runs_and_inductor_says_why_not(tmp_path):
     script = """
 import sys, torch, tem_torch as tt

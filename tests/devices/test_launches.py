@@ -11,7 +11,7 @@ from tem_torch.compiler.costs import Work
 from tem_torch.compiler.random import device
 from tem_torch.noise import Noise, Stream
 
-from helpers import assert_identical, quartic
+from helpers import assert_identical, quartic, slow_for
 from pretend_gpu import CPU
 
 pytestmark = pytest.mark.pretend_gpu
@@ -42,13 +42,13 @@ def test_the_optimizer(gpu, tensors, most):
     assert gpu.waits.total() == STEPS
 
 
-@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALA, pytest.param(tt.MALT, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("Kernel", slow_for([tt.TEM, tt.MALA, tt.MALT], tt.MALT))
 def test_warm_up_waits_at_most_200_times(gpu, Kernel):
     tt.sample(Kernel(quartic), torch.zeros(64, 4, device=gpu.device), seed=0)
     assert gpu.waits.total() <= 200
 
 
-@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALT])
+@pytest.mark.parametrize("Kernel", slow_for([tt.TEM, tt.MALT], tt.MALT))
 def test_a_run_waits_once_in_256_steps(gpu, Kernel):
     kernel, waits = Kernel(quartic, step_size=0.05, truncation=tt.Box(-9, 9)), []
     for steps in 1, 257:
@@ -100,7 +100,7 @@ def test_an_automatic_step_adds_no_wait_to_a_training_loop(gpu, Kernel, most):
     assert waits[0] == waits[1] <= most
 
 
-@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALT])
+@pytest.mark.parametrize("Kernel", slow_for([tt.TEM, tt.MALT], tt.MALT))
 def test_groups_share_their_launches(gpu, Kernel):
     def launches_a_step(groups):
         stiffness = torch.linspace(1, 2, groups).repeat_interleave(32 // groups).to(gpu.device)

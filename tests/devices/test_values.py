@@ -13,7 +13,7 @@ from torch.distributions import Independent, Normal
 import tem_torch as tt
 from tem_torch.compiler.random import portable
 
-from helpers import KERNELS, quadratic, quartic
+from helpers import KERNELS, quadratic, quartic, slow_for
 from pretend_gpu import pretend_gpu
 
 pytestmark = pytest.mark.pretend_gpu
@@ -73,7 +73,9 @@ def parts_of(run):
     ]
 
 
-@pytest.mark.parametrize("Kernel", KERNELS)
+@pytest.mark.parametrize(
+    "Kernel", slow_for(KERNELS, tt.LeimkuhlerMatthews, tt.BAOAB, tt.TamedEuler, tt.MALT)
+)
 def test_a_default_run(Kernel):
     assert_same_on_the_gpu(lambda d: parts_of(tt.sample(Kernel(quartic), start(d), 8, seed=0)))
 
@@ -91,17 +93,28 @@ def test_given_settings(Kernel, setting):
     assert_same_on_the_gpu(call)
 
 
-@pytest.mark.parametrize(
-    "Kernel", [tt.MALA, *(pytest.param(each, marks=pytest.mark.slow) for each in (tt.MALT, tt.TEM))]
-)
-def test_tempering(Kernel):
+def assert_same_ladder(Kernel, **options):
     kernel = tt.ParallelTempering(Kernel(tt.targets.GaussianMixture([[-4.0], [4.0]])))
 
     def call(device):
-        run = tt.sample(kernel, start(device, 8, 1), 4, seed=0)
+        run = tt.sample(kernel, start(device, 8, 1), 4, seed=0, **options)
         return [run.samples, run.report.log_normalizer, run.report.round_trips]
 
     assert_same_on_the_gpu(call)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("Kernel", [tt.MALA, tt.MALT, tt.TEM])
+def test_tempering(Kernel):
+    assert_same_ladder(Kernel)
+
+
+@pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
+def test_tempering_with_every_stage_cut_short(monkeypatch):
+    monkeypatch.setattr("tem_torch.tempering.warmup._PILOT_STEPS", 60)
+    monkeypatch.setattr("tem_torch.tempering.heating._HEATING_STEPS", 4)
+    monkeypatch.setattr("tem_torch.tempering.heating._COOLING_STEPS", 8)
+    assert_same_ladder(tt.MALA, warmup_steps=50)
 
 
 def test_a_driven_degenerate_system():
@@ -164,7 +177,8 @@ def test_pyro():
 
     def call(device):
         y, options = start(device, 1)[0] + 1, {"step_size": 0.3}
-        run = tt.sample_posterior(model, (y,), num_chains=2, num_samples=5, seed=0, **options)
+        lengths = {"num_chains": 2, "num_samples": 5, "warmup_steps": 100}
+        run = tt.sample_posterior(model, (y,), seed=0, **lengths, **options)
         mcmc = pyro.infer.MCMC(tt.PyroKernel(model, **options), 3, 0, disable_progbar=True)
         mcmc.run(y)
         return [run.samples["mean"], mcmc.get_samples()["mean"]]

@@ -1,3 +1,4 @@
+import itertools
 import json
 import warnings
 
@@ -48,8 +49,14 @@ def test_gamma_beta_and_dirichlet_posteriors(settings):
         assert_follows(draws, law)
 
 
-@pytest.mark.parametrize("chains", ["one", "two in turn", "two spawned"])
-@pytest.mark.parametrize("form", ["model", "potential_fn"])
+@pytest.mark.parametrize(
+    ("form", "chains"),
+    [
+        *itertools.product(["model", "potential_fn"], ["one", "two in turn"]),
+        ("model", "two spawned"),
+        pytest.param("potential_fn", "two spawned", marks=pytest.mark.slow),
+    ],
+)
 def test_pyros_driver_and_its_tools(form, chains, monkeypatch, capsys):
     arviz = pytest.importorskip("arviz")
     count, spawned = 1 if chains == "one" else 2, chains == "two spawned"

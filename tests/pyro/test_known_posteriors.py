@@ -47,10 +47,8 @@ def test_a_folder_that_lacks_the_data_is_an_error(tmp_path, monkeypatch):
     ("source", "kernel", "allowed", "seed"),
     [
         (simulated, "auto", 0.1, 0),
-        (simulated, tt.MALA, 0.1, 0),
         slow(outside, "auto", 0.1, 0),
-        *(slow(simulated, tt.MALA, 0.1, seed) for seed in (1, 2)),
-        *(slow(outside, tt.MALA, 0.1, seed) for seed in range(3)),
+        *(slow(each, tt.MALA, 0.1, seed) for each in (simulated, outside) for seed in range(3)),
         *(slow(each, tt.TEM, 0.15, seed) for each in (simulated, outside) for seed in range(3)),
     ],
 )

@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 import tem_torch as tt
 from tem_torch.sampling import checkpoint as checkpoint_module
 
-from helpers import KERNELS, assert_identical, quadratic, quartic
+from helpers import KERNELS, assert_identical, quadratic, quartic, slow_for
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -72,7 +72,7 @@ def assert_same_run(run, expected):
 
 
 @pytest.mark.usefixtures("_always_due")
-@pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALA, tt.BAOAB])
+@pytest.mark.parametrize("Kernel", slow_for([tt.TEM, tt.MALA, tt.BAOAB], tt.TEM, tt.MALA))
 def test_a_run_that_keeps_crashing_ends_like_an_unbroken_one(Kernel, tmp_path):
     def run(energy, **options):
         kernel = Kernel(energy, preconditioner="diag")

@@ -16,6 +16,7 @@ from helpers import KERNELS, assert_identical, assert_mean, quadratic, quartic, 
 
 X0 = torch.zeros(8, 3)
 TEMPERED = pytest.param(lambda energy: tt.ParallelTempering(tt.MALA(energy)), id="tempered")
+SLOW_TEMPERED = pytest.param(*TEMPERED.values, id="tempered", marks=pytest.mark.slow)
 
 
 def smallest_ess(draws):
@@ -95,7 +96,7 @@ def test_a_bad_target_is_refused(options, error):
 
 
 @pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
-@pytest.mark.parametrize("Kernel", [tt.BAOAB, tt.MALA, tt.MALT, TEMPERED])
+@pytest.mark.parametrize("Kernel", [tt.BAOAB, tt.MALA, tt.MALT, SLOW_TEMPERED])
 def test_calls_that_run_out_of_time_add_up_to_the_whole_one(Kernel, ticking, tmp_path):
     def call(**options):
         return tt.sample(Kernel(quartic), X0, target_ess=600, seed=0, compile="native", **options)
@@ -178,7 +179,7 @@ def test_an_estimate_with_no_draws_is_no_number(ticking):
 
 
 @pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
-@pytest.mark.parametrize("Kernel", [tt.TEM, tt.BAOAB, tt.MALT, TEMPERED])
+@pytest.mark.parametrize("Kernel", [tt.TEM, tt.BAOAB, tt.MALT, SLOW_TEMPERED])
 def test_gradients_are_those_counted_from_outside_and_compiled_ones_count_too(Kernel):
     rows = []
 

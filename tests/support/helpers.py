@@ -15,6 +15,11 @@ KERNELS = [tt.TEM, tt.LeimkuhlerMatthews, tt.MALA, tt.BAOAB, tt.TamedEuler, tt.M
 UNADJUSTED = [kernel for kernel in KERNELS if kernel.scheme.weak_order]
 
 
+def slow_for(cases, *costly):
+    """The parameters of a test, of which the `costly` ones are left to the slow run."""
+    return [pytest.param(each, marks=[pytest.mark.slow] * (each in costly)) for each in cases]
+
+
 def quadratic(x):
     return x.square().flatten(1).sum(-1) / 2
 

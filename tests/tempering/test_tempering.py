@@ -10,7 +10,7 @@ import tem_torch as tt
 from examples import many_wells
 from tem_torch.targets import FortyGaussians, GaussianMixture, ManyWell, MuellerBrown
 
-from helpers import KERNELS, assert_identical, assert_mean, quadratic, warned
+from helpers import KERNELS, assert_identical, assert_mean, quadratic, slow_for, warned
 
 PAIR = GaussianMixture([[-12.0, 0.0], [12.0, 3.0]], weights=[1, 3])
 
@@ -105,7 +105,7 @@ def test_a_narrow_well_that_cooling_misses_is_found_by_the_hot_rungs():
     assert_mean(run.samples[..., 0] < 0, 0.3, resolves=0.15)
 
 
-@pytest.mark.parametrize("compile", [False, "native"])
+@pytest.mark.parametrize("compile", slow_for([False, "native"], False))
 def test_an_energy_that_raises_far_out_rejects_only_those_moves(compile):
     def energy(x):
         return -torch.distributions.Gamma(3.0, 1.0, validate_args=True).log_prob(x).sum(-1)

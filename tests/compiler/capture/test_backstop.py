@@ -11,7 +11,7 @@ from torch.utils.dlpack import from_dlpack, to_dlpack
 import tem_torch as tt
 from tem_torch.compiler.capture import backstop
 
-from helpers import KERNELS, assert_identical, assert_mean, quadratic
+from helpers import KERNELS, assert_identical, assert_mean, quadratic, slow_for
 
 X0 = torch.zeros(256, 2)
 
@@ -63,7 +63,7 @@ def test_insisting_on_compiling_makes_it_an_error(only_at_the_end):
         sample(compile=True)
 
 
-@pytest.mark.parametrize("Kernel", KERNELS)
+@pytest.mark.parametrize("Kernel", slow_for(KERNELS, tt.MALT))
 def test_the_rest_of_the_run_samples_the_function_itself(Kernel, always):
     kernel = Kernel(stiffer_away_from_0, step_size=0.05, truncation=None)
     options = {"thin": 4, "warmup_steps": 100, "seed": 0}

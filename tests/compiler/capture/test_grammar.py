@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -273,12 +273,17 @@ def one_of(table):
 IMPURE = st.tuples(one_of(HOLDERS), one_of(OF_A_NUMBER.values())) | st.tuples(
     one_of(OF_ANYTHING), one_of(OF_AN_OBJECT.values())
 )
+WITHOUT_WARM_UP = [
+    functools.partial(each, num_steps=2, friction=1.0) if each is tt.MALT else each
+    for each in KERNELS
+]
 # A target that moves may well be warned of.
 pytestmark = pytest.mark.filterwarnings("ignore:(?!Steps \\d+ to):tem_torch.ConvergenceWarning")
 
 
 @settings(max_examples=25)
-@given(IMPURE, one_of(FORMS), one_of(KERNELS))
+@given(IMPURE, one_of(FORMS), one_of(WITHOUT_WARM_UP))
+@example((next(iter(HOLDERS)), switch_late), "function", tt.MALT)
 def test_an_impure_function_gives_its_eager_draws(parts, form, Kernel):
     assert_eager_draws(*parts, form, Kernel)
 

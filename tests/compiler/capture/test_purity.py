@@ -17,7 +17,7 @@ import tem_torch as tt
 from helpers import assert_identical, quadratic
 
 X0 = torch.linspace(-2, 2, 24).view(8, 3)
-SWITCH = 3000
+SWITCH = 1500
 calls = 0
 
 
@@ -152,11 +152,11 @@ IMPURE = {
     "torch's generator": lambda: lambda x: quadratic(x - torch.randn(3)),
     "torch's generator, in Python": lambda: lambda x: quadratic(x - torch.rand(()).item()),
     "a generator of its own": by(
-        lambda: torch.Generator().manual_seed(0), lambda g: 6000 * torch.rand((), generator=g)
+        lambda: torch.Generator().manual_seed(0), lambda g: 2 * SWITCH * torch.rand((), generator=g)
     ),
     "a seed of its own": lambda: lambda x: (torch.manual_seed(1), quadratic(x - torch.rand(3)))[1],
     "an extension's object": by(
-        lambda: np.random.PCG64(0), lambda bits: int(bits.random_raw()) % 6000
+        lambda: np.random.PCG64(0), lambda bits: int(bits.random_raw()) % (2 * SWITCH)
     ),
     "NumPy": lambda: lambda x: quadratic(x - torch.from_numpy(np.sin(x.detach().numpy()))),
     "tolist": lambda: lambda x: quadratic(x - torch.tensor(x.tolist()).sin()),

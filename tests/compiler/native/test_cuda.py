@@ -57,6 +57,7 @@ def test_tempering_gives_the_cpus_draws():
 
 
 @pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning", "ignore:.* had NaN energy")
+@pytest.mark.slow
 def test_points_that_the_function_refuses_raise_no_alarm():
     def energy(x):
         return -torch.distributions.Exponential(1.0).log_prob(x + 1.01).sum(-1)
