@@ -1,6 +1,7 @@
 """Scan a φ⁴ lattice across its transition, and find it where the Binder cumulants cross."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 import torch
@@ -25,7 +26,10 @@ def binder_cumulants(size, steps=3000):
     beta = COUPLINGS.repeat_interleave(CHAINS)
     phi = torch.ones(len(beta), size, size)
     scan = {"chain_args": (beta,), "groups": len(COUPLINGS), "seed": 0}
-    found = tt.estimate(tt.MALT(action), phi, moments, steps, **scan)
+    with warnings.catch_warnings():
+        # Ordered chains may disagree about the field's sign, which even moments do not depend on.
+        warnings.filterwarnings("ignore", r".*chains disagree.* x\[", tt.ConvergenceWarning)
+        found = tt.estimate(tt.MALT(action), phi, moments, steps, **scan)
     return found.derive(lambda mean: 1 - mean["m4"] / (3 * mean["m2"] ** 2))
 
 
