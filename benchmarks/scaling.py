@@ -94,7 +94,7 @@ def compiling_a_loop(length):
 
     def first_step(potential):
         kernel = tt.TEM(potential, step_size=1e-3, truncation=None)
-        tt.sample(kernel, torch.zeros(64, 2), compile="native")
+        tt.sample(kernel, torch.zeros(64, 2), compile="native", progress=False)
 
     first_step(energy)  # What every function shares is compiled beforehand.
     return seconds(lambda: first_step(epidemic))
