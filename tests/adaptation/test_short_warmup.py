@@ -75,7 +75,7 @@ def test_a_basin_with_e_to_the_minus_30_of_the_mass_keeps_no_chain(Kernel):
     assert_mean(100 * (run.samples - 1) ** 2, 1, resolves=0.15, bias=0.01)
 
 
-@pytest.mark.parametrize("Kernel", slow_for(KERNELS, tt.MALT))
+@pytest.mark.parametrize("Kernel", slow_for(KERNELS, tt.MALA, tt.MALT))
 def test_the_step_between_walls_does_not_shrink_with_the_dimension(Kernel):
     walled, free = (
         tt.sample(Kernel(quadratic, truncation=box), torch.ones(4, 1000), 100, thin=50, seed=0)

@@ -14,7 +14,7 @@ from tem_torch.convergence.faults import Cause, Thresholds, first_fault
 from tem_torch.convergence.halves import Halves
 from tem_torch.sampling.checkpoint import Checkpoint
 
-from helpers import assert_mean, quadratic, quartic, warned
+from helpers import assert_mean, quadratic, quartic, slow_for, warned
 from manual import ROOT
 
 
@@ -163,7 +163,7 @@ def test_a_spread_that_still_grows_is_caught():
     assert first_fault(evidence_of(draws), Thresholds()).cause is Cause.SPREADING
 
 
-@pytest.mark.parametrize("chains", [4, 300])
+@pytest.mark.parametrize("chains", slow_for([4, 300], 300))
 @pytest.mark.parametrize("Kernel", [tt.TEM, tt.MALT])
 def test_an_easy_target_gets_no_warning_and_a_short_warm_up(Kernel, chains):
     for seed in range(3):

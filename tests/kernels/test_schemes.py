@@ -111,7 +111,10 @@ def test_mala_has_no_bias_at_any_step(h):
     assert mean == pytest.approx(10.46016, abs=4 * error)
 
 
-@pytest.mark.parametrize("region", [tt.Ball(0.5), tt.Box(-0.3, 0.1), tt.Ball(1, center=4.0)])
+@pytest.mark.parametrize(
+    "region",
+    [pytest.param(tt.Ball(0.5), marks=pytest.mark.slow), tt.Box(-0.3, 0.1), tt.Ball(1, center=4.0)],
+)
 def test_a_region_cuts_nothing_off_malas_target(region):
     kernel = tt.MALA(lambda x: 5 * x.abs().sum(-1) + quadratic(x), step_size=0.4, truncation=region)
     run = tt.sample(kernel, torch.zeros(20_000, 1), thin=50, warmup_steps=400, seed=0)

@@ -14,7 +14,7 @@ from pyro.ops.stats import effective_sample_size
 import tem_torch as tt
 
 import pyro_models as models
-from helpers import assert_identical
+from helpers import assert_identical, slow_for
 
 RATE = models.CONJUGATE_POSTERIORS["rate"]
 
@@ -38,7 +38,7 @@ def assert_follows(draws, law, bias=0.0):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"kernel": tt.MALA}, {"kernel": tt.MALT}, pytest.param({}, marks=pytest.mark.slow)],
+    slow_for([{"kernel": tt.MALA}, {"kernel": tt.MALT}, {}], {"kernel": tt.MALA}, {}),
     ids=["MALA", "MALT", "TEM"],
 )
 def test_gamma_beta_and_dirichlet_posteriors(settings):
@@ -53,7 +53,7 @@ def test_gamma_beta_and_dirichlet_posteriors(settings):
     ("form", "chains"),
     [
         *itertools.product(["model", "potential_fn"], ["one", "two in turn"]),
-        ("model", "two spawned"),
+        pytest.param("model", "two spawned", marks=pytest.mark.slow),
         pytest.param("potential_fn", "two spawned", marks=pytest.mark.slow),
     ],
 )

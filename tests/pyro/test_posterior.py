@@ -336,6 +336,7 @@ def test_bad_input_is_named(changes, error, message):
         )
 
 
+@pytest.mark.slow
 def test_the_hierarchical_example(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["pyro_hierarchical.py", "--quick"])
     runpy.run_path(str(ROOT / "examples" / "pyro_hierarchical.py"), run_name="__main__")

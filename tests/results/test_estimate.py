@@ -12,7 +12,7 @@ import tem_torch as tt
 from tem_torch.layout import Layout
 from tem_torch.results.estimate import Averages
 
-from helpers import KERNELS, quadratic
+from helpers import KERNELS, quadratic, slow_for
 
 # Its chains are the autoregression x' = (1 − h)x + √(2h)ξ.
 KERNEL = tt.TEM(quadratic, step_size=0.2, truncation=None)
@@ -78,7 +78,7 @@ def scores(chains, seeds):
     return torch.stack(found)
 
 
-@pytest.mark.parametrize("chains", [4, 128])
+@pytest.mark.parametrize("chains", slow_for([4, 128], 128))
 def test_two_derived_errors_cover_the_truth_in_17_seeds_of_20(chains):
     found = scores(chains, 20)
     assert (found.abs() < 2).sum() >= 17

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import tem_torch as tt
 
-from helpers import assert_identical, quadratic
+from helpers import assert_identical, quadratic, slow_for
 
 KERNEL = tt.TEM(quadratic, step_size=0.1, truncation=tt.Ball(100))
 
@@ -123,7 +123,7 @@ class PeakMemory(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("call", ["sample", "estimate"])
+@pytest.mark.parametrize("call", slow_for(["sample", "estimate"], "sample"))
 @pytest.mark.filterwarnings("ignore:The chains are still on their way")
 def test_tensors_held_do_not_grow_with_the_steps(call):
     weight = torch.ones((), requires_grad=True)

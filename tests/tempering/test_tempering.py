@@ -30,7 +30,7 @@ def mixture(weights, means, scales):
     return MixtureSameFamily(Categorical(torch.tensor(weights)), components)
 
 
-@pytest.mark.parametrize("Kernel", KERNELS)
+@pytest.mark.parametrize("Kernel", slow_for(KERNELS, tt.LeimkuhlerMatthews, tt.TamedEuler))
 def test_any_kernel_finds_a_second_well_and_its_weight(Kernel):
     run = tempered(PAIR, torch.full((64, 2), -12.0), Kernel=Kernel)
     assert run.report.compiler == "native"
@@ -244,6 +244,7 @@ def test_two_standard_errors_cover_log_z(name):
     assert torch.tensor(scores).std() > 0.6
 
 
+@pytest.mark.slow
 def test_the_example(tmp_path):
     plain, tempered = many_wells.main(tmp_path)
     assert tempered < 0.01 < 0.1 < plain

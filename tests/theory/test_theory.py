@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import tem_torch as tt
 from tem_torch.theory import Constants, find_dissipativity_violation, find_growth_violation
 
-from helpers import quadratic, quartic
+from helpers import quadratic, quartic, slow_for
 
 EXAMPLE = tt.targets.PaperExample()
 PAPER = {"L": 8, "K": 1, "R": 20, "diffusion": EXAMPLE.diffusion, "M": 16, "theta": 0.25}
@@ -105,7 +105,7 @@ def test_a_false_claim_gives_a_pair_that_breaks_it(L, R, claim):
     assert found.value > found.allowed == (L if claim == "L" else -1)
 
 
-@pytest.mark.parametrize("size", [1, 100])
+@pytest.mark.parametrize("size", slow_for([1, 100], 100))
 @pytest.mark.parametrize("factor", [0.97, 1.0])
 def test_the_search_is_sharp_and_rounding_does_not_fool_it(size, factor):
     x0, well = torch.zeros(1, size), tt.TEM(tt.targets.DoubleWell(size))

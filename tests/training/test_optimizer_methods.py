@@ -9,7 +9,7 @@ from torch import nn
 
 import tem_torch as tt
 
-from helpers import assert_identical, assert_mean
+from helpers import assert_identical, assert_mean, slow_for
 
 # Each weight is a problem of its own: 50 data of mean 2 and variance 1/precision.
 COUNT = 50
@@ -50,7 +50,7 @@ def test_at_temperature_0_a_step_is_that_of_sgd():
     torch.testing.assert_close(*(run(each, lambda w: w**3 - 1, 20) for each in (ours, theirs)))
 
 
-@pytest.mark.parametrize("momentum", [0, 0.5])
+@pytest.mark.parametrize("momentum", slow_for([0, 0.5], 0))
 def test_rmsprop_samples_weights_of_very_different_scales(momentum):
     """Plain steps would diverge on the stiff weights, or not move the others."""
     precision = torch.tensor([0.01, 100.0]).repeat(4000)

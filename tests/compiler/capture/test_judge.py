@@ -21,7 +21,7 @@ from torch.utils.checkpoint import checkpoint
 import tem_torch as tt
 from tem_torch.compiler.capture import capture
 
-from helpers import KERNELS, assert_identical, assert_mean, quadratic
+from helpers import KERNELS, assert_identical, assert_mean, quadratic, slow_for
 
 X0 = torch.linspace(-2, 2, 32).view(8, 4)
 INIT = dist.Normal(torch.zeros(4), 1.0)
@@ -254,7 +254,7 @@ CALLS = {
 
 
 @pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
-@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("call", slow_for(CALLS, "MALT"))
 def test_judging_adds_no_call_to_an_eager_run(call):
     judged, plain = Counting(), Counting()
     assert_identical(CALLS[call](judged, "auto"), CALLS[call](plain, False))

@@ -12,7 +12,7 @@ from tem_torch.compiler.capture.graph import NotCompilable
 from tem_torch.compiler.jit import machine
 from tem_torch.compiler.native import emit, tiling
 
-from helpers import KERNELS, assert_identical, quadratic, quartic
+from helpers import KERNELS, assert_identical, quadratic, quartic, slow_for
 from native import SCHEDULES, assert_matches, compiled, scheduled, with_gradient
 
 every_schedule = pytest.mark.parametrize("schedule", SCHEDULES)
@@ -58,13 +58,14 @@ def test_a_warm_up_a_dense_preconditioner_and_a_ladder_run_under_a_schedule(sche
 
 
 @pytest.mark.filterwarnings("ignore::tem_torch.TruncationWarning")
+@pytest.mark.parametrize("steps", slow_for([4, 30], 30))
 @pytest.mark.parametrize("lanes", ["chains", "coordinates"])
-def test_draws_depend_neither_on_teams_nor_on_the_other_chains(lanes):
+def test_draws_depend_neither_on_teams_nor_on_the_other_chains(lanes, steps):
     with scheduled(lanes):
-        alone = run(tt.MALA, 5, steps=30)
+        alone = run(tt.MALA, 5, steps=steps)
     for threads, chains in (1, 5), (2, 5), (3, 1), (4, 2):
         with scheduled(f"{lanes} in teams", threads):
-            assert_identical(run(tt.MALA, chains, steps=30), alone[:chains])
+            assert_identical(run(tt.MALA, chains, steps=steps), alone[:chains])
 
 
 def test_a_team_goes_on_without_threads_that_never_come(monkeypatch):
