@@ -19,7 +19,7 @@ from tem_torch.compiler.native import normals
 from tem_torch.compiler.native.cuda import driver, grid
 from tem_torch.compiler.native.cuda.target import Gpu
 
-from helpers import KERNELS, assert_identical, quadratic, quartic, slow_for
+from helpers import KERNELS, assert_identical, quadratic, quartic
 from native import KERNEL, compiled, scheduled
 from pretend_driver import nvidias_bindings, pretend_driver
 
@@ -45,7 +45,7 @@ def assert_as_on_the_cpu(call):
     assert stand_in.grids
 
 
-@pytest.mark.parametrize("Kernel", slow_for(KERNELS, tt.MALT))
+@pytest.mark.parametrize("Kernel", KERNELS)
 def test_each_scheme_and_its_warm_up_give_the_cpus_draws(Kernel):
     assert_as_on_the_cpu(lambda: sample(Kernel(quartic)).samples)
 
