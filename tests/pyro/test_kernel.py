@@ -1,4 +1,3 @@
-import itertools
 import json
 import warnings
 
@@ -49,14 +48,8 @@ def test_gamma_beta_and_dirichlet_posteriors(settings):
         assert_follows(draws, law)
 
 
-@pytest.mark.parametrize(
-    ("form", "chains"),
-    [
-        *itertools.product(["model", "potential_fn"], ["one", "two in turn"]),
-        pytest.param("model", "two spawned", marks=pytest.mark.slow),
-        pytest.param("potential_fn", "two spawned", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize("chains", slow_for(["one", "two in turn", "two spawned"], "two spawned"))
+@pytest.mark.parametrize("form", ["model", "potential_fn"])
 def test_pyros_driver_and_its_tools(form, chains, monkeypatch, capsys):
     arviz = pytest.importorskip("arviz")
     count, spawned = 1 if chains == "one" else 2, chains == "two spawned"
