@@ -161,6 +161,18 @@ FAULTS = {
             "test_audit.py::climbed",
         ),
         (
+            "adaptation/descent.py",
+            "LogMass.of(later, pilot)",
+            "LogMass.of(later)",
+            "test_stranded.py::narrower",
+        ),
+        (
+            "adaptation/stranded.py",
+            "LogMass.of(draws, pilot)",
+            "LogMass.of(draws)",
+            "test_stranded.py::draw_no",
+        ),
+        (
             "adaptation/scout.py",
             "pilot.energy - energy > depth * temperature",
             "pilot.energy - energy > 1e9 * temperature",

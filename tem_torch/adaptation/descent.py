@@ -79,7 +79,7 @@ class Descent(Stage[PilotDraws]):
         pilot.move_to(points.where(promising[:, None], x))
         again = Descent(tuning, pilot.steps_taken + _LONG_DESCENT)
         later: PilotDraws = run_windows([again], Place(), lambda _place: None)
-        gained = LogMass.of(later).at_least > LogMass.of(draws).at_most + NEGLIGIBLE
+        gained = LogMass.of(later, pilot).at_least > LogMass.of(draws).at_most + NEGLIGIBLE
         if not gained.any():  # As in a funnel's neck, whose energy is low and whose volume is too.
             taken = pilot.steps_taken
             tuning.restore(before)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 
 from tem_torch.adaptation.draws import PilotDraws
+from tem_torch.adaptation.pilot import Pilot
 
 # A basin is negligible at e⁻²⁰ of the best one's mass.
 NEGLIGIBLE = 20
@@ -19,6 +20,8 @@ _CHANCE_PER_ROOT_D = 3
 # A chain that is still falling may be on its way to a real mode, and is allowed this many times
 # its last fall.
 _FURTHER_FALLS = 10
+# A width is tried by a move of at least so many roundings of the position.
+_ROUNDINGS = 16
 
 
 class LogMass(NamedTuple):
@@ -29,7 +32,8 @@ class LogMass(NamedTuple):
     fall: torch.Tensor
 
     @classmethod
-    def of(cls, draws: PilotDraws) -> "LogMass":
+    def of(cls, draws: PilotDraws, pilot: Pilot | None = None) -> "LogMass":
+        """A lower bound is sure only with the draws' `pilot`, which costs one evaluation."""
         positions, forces, temperature, energies = draws
         assert energies is not None
         explored = positions.std(0, correction=0)
@@ -37,10 +41,13 @@ class LogMass(NamedTuple):
         # they are correlated, and too large for a chain that has not yet spread out.
         width = temperature / forces.square().mean(0).sqrt()
         width = width.clamp_max(torch.finfo(width.dtype).max)  # Even a flat penalty's has an end.
-        low, high = (
-            pick(width, explored).log().sum(-1) - energies.mean(0)
-            for pick in (torch.minimum, torch.maximum)
-        )
+        narrow, wide = width.minimum(explored), width.maximum(explored)
+        if pilot is not None:
+            # Deep in a funnel's neck, coordinates round to their mean and move as one, and so feel
+            # no force. The force beside the chain counts as one more snapshot.
+            beside = _force_beside(pilot, narrow).abs() / math.sqrt(len(forces))
+            narrow = narrow.fmin(temperature / beside)
+        low, high = (each.log().sum(-1) - energies.mean(0) for each in (narrow, wide))
         size = positions.shape[2]
         # Energies count as independent once they have moved by their variance at equilibrium.
         moved = (energies.diff(dim=0).square() / size).clamp_max(1).sum(0)
@@ -50,10 +57,21 @@ class LogMass(NamedTuple):
         return cls((low - chance).nan_to_num(-math.inf, -math.inf, -math.inf), high + chance, fall)
 
 
-def stranded_chains(draws: PilotDraws) -> torch.Tensor:
+def _force_beside(pilot: Pilot, widths: torch.Tensor) -> torch.Tensor:
+    """About `widths` from each living chain. An overflow stays infinite, unlike a wall's NaN."""
+    x, living = pilot.x, pilot.living
+    reach = widths + _ROUNDINGS * torch.finfo(x.dtype).eps * x[living].abs()
+    moved = x.index_add(0, living, reach.nan_to_num(0, 0) * pilot.probe_noise(len(living)))
+    return pilot.drift_fn.guarded(pilot.confined(moved)).drift[living]
+
+
+def stranded_chains(draws: PilotDraws, pilot: Pilot) -> torch.Tensor:
     """A bool for each chain of `draws`."""
     at_least, at_most, fall = LogMass.of(draws)
-    return at_most + _FURTHER_FALLS * fall.clamp_min(0) < at_least.max() - NEGLIGIBLE
+    hoped = at_most + _FURTHER_FALLS * fall.clamp_min(0) + NEGLIGIBLE
+    if (hoped < at_least.max()).any():
+        at_least = LogMass.of(draws, pilot).at_least
+    return hoped < at_least.max()
 
 
 def donors_for(stranded: torch.Tensor, alive: torch.Tensor) -> torch.Tensor:

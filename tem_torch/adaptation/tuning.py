@@ -135,7 +135,9 @@ class Tuning:
 
     def restart_stranded(self, draws: PilotDraws) -> PilotDraws:
         """The other chains' draws."""
-        if not (self.compares_basins(draws) and (stranded := stranded_chains(draws)).any()):
+        if not self.compares_basins(draws):
+            return draws
+        if not (stranded := stranded_chains(draws, self.pilot)).any():
             return draws
         self.pilot.restart(donors_for(stranded, self.pilot.alive))
         return draws.of_chains(~stranded)

@@ -7,7 +7,7 @@ import torch
 
 import tem_torch as tt
 
-from helpers import assert_mean, quadratic
+from helpers import assert_mean, quadratic, slow_for
 
 STARTS = torch.tensor([[0.0], [0.0], [0.0], [200.0]]).repeat(16, 20).double()
 
@@ -53,3 +53,39 @@ def test_chains_that_start_on_a_flat_penalty_are_brought_off_it(Kernel, seed):
 
     run = tt.sample(Kernel(energy), 4 * torch.rand(64, 2) - 2.5, 100, thin=4, seed=seed)
     assert_mean(run.samples[..., 0], (2 / math.pi) ** 0.5, resolves=0.08)
+
+
+GROUPS = 5 + 12 * torch.randn(8, generator=torch.Generator().manual_seed(1))
+
+
+def centred_hierarchy(x):
+    """The data say little, so the energy falls until the effects round to their mean."""
+    mean, log_scale, effects = x[:, :1], x[:, 1], x[:, 2:]
+    prior = quadratic(effects - mean) * (-2 * log_scale).exp() + 7 * log_scale
+    return prior + log_scale.exp() / 5 + quadratic(mean / 5) + quadratic((effects - GROUPS) / 12)
+
+
+@pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning")
+@pytest.mark.parametrize("Kernel", slow_for([tt.TEM, tt.MALA, tt.MALT], tt.TEM, tt.MALT))
+@pytest.mark.parametrize("seed", slow_for(range(3), 1, 2))
+def test_no_chain_is_taken_to_a_neck_that_is_narrower_than_rounding(Kernel, seed):
+    scales = torch.linspace(0.05, 79.95, 800)
+    covariances = 25 + (144 + scales[:, None, None] ** 2) * torch.eye(8)
+    marginal = torch.distributions.MultivariateNormal(torch.zeros(8), covariances)
+    truth = (marginal.log_prob(GROUPS) - scales / 5).softmax(0) @ scales
+    kernel, x0 = Kernel(centred_hierarchy, preconditioner="auto"), 4 * torch.rand(64, 10) - 2
+    run = tt.sample(kernel, x0, 40, thin=100, seed=seed)
+    assert run.report.restarts == 0
+    assert run.samples[..., 1].min() > -10  # Below that lies a hundred-thousandth of the mass.
+    # One step for all places misses the narrowest, which hold up to a tenth of the mass.
+    assert_mean(run.samples[..., 1].exp(), truth, resolves=2, bias=0.1 * truth)
+
+
+@pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning", "ignore:.*had NaN energy")
+def test_chains_that_start_in_such_a_neck_draw_no_others_to_it():
+    x0 = 4 * torch.rand(64, 10) - 2
+    x0[:40] = 5
+    x0[:40, 1], x0[40:, 1] = 10 * torch.rand(40) - 25, 0
+    kernel = tt.MALA(centred_hierarchy, preconditioner="auto")
+    run = tt.sample(kernel, x0, warmup_steps=1000, seed=1)
+    assert run.samples[40:, :, 1].min() > -10
