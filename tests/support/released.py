@@ -36,8 +36,10 @@ SETTINGS = {
 
 
 def machine():
-    """What decides the rounding of a run."""
-    return f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()} {torch.__version__}"
+    """What decides the rounding of a run. The last bits of MKL's roots vary by the maker too."""
+    kind = f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()} {torch.__version__}"
+    info = Path("/proc/cpuinfo")
+    return f"{kind} Intel" if info.exists() and "GenuineIntel" in info.read_text() else kind
 
 
 def wells(x):
