@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import itertools
 import os
 import warnings
 
@@ -41,6 +42,13 @@ def _seed_the_global_generator():
 def _validate_distributions():
     """The first `torch.compile` of a process turns this off for good."""
     torch.distributions.Distribution.set_default_validate_args(True)
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """A clock on which each look takes a second. With up to 50 allowed, each step gets a look."""
+    ticks = itertools.count()
+    monkeypatch.setattr("tem_torch.runtime.pace.monotonic", lambda: next(ticks))
 
 
 @pytest.fixture(params=["cpu", "cuda"])

@@ -167,11 +167,12 @@ def test_every_group_reaches_its_target():
     assert found.group(0).state.step < found.group(1).state.step / 4
 
 
-def test_a_time_limit_leaves_every_group_as_many_draws():
+def test_a_time_limit_leaves_every_group_as_many_draws(ticking):
     kernel = tt.TEM(scaled, step_size=0.5, truncation=None)
-    run = scan(kernel, 10**7, torch.ones(3), max_seconds=0.3, observe=lambda x: x[:, 0])
+    run = scan(kernel, 10**7, torch.ones(3), max_seconds=50, compile=False)
+    steps = [run.group(number).state.step for number in range(3)]
     assert {run.group(number).samples.shape for number in range(3)} == {run.samples[:16].shape}
-    assert 0 < run.samples.shape[1] < 10**7
+    assert 0 < run.samples.shape[1] == min(steps) < max(steps)
 
 
 @pytest.mark.parametrize("Kernel", [tt.BAOAB, tt.MALT])

@@ -9,7 +9,6 @@ import pytest
 import torch
 
 import tem_torch as tt
-from tem_torch.runtime import pace
 from tem_torch.sampling.checkpoint import Checkpoint
 
 from helpers import KERNELS, assert_identical, assert_mean, quadratic, quartic, warned
@@ -21,13 +20,6 @@ SLOW_TEMPERED = pytest.param(*TEMPERED.values, id="tempered", marks=pytest.mark.
 
 def smallest_ess(draws):
     return min(float(arviz.ess(each.numpy(), method="bulk")) for each in draws.double().unbind(-1))
-
-
-@pytest.fixture
-def ticking(monkeypatch):
-    """A clock on which each look takes a second. With up to 50 allowed, each step gets a look."""
-    ticks = itertools.count()
-    monkeypatch.setattr(pace, "monotonic", lambda: next(ticks))
 
 
 @pytest.mark.parametrize("Kernel", [*KERNELS, TEMPERED])
