@@ -72,13 +72,16 @@ def test_no_chain_is_taken_to_a_neck_that_is_narrower_than_rounding(Kernel, seed
     scales = torch.linspace(0.05, 79.95, 800)
     covariances = 25 + (144 + scales[:, None, None] ** 2) * torch.eye(8)
     marginal = torch.distributions.MultivariateNormal(torch.zeros(8), covariances)
-    truth = (marginal.log_prob(GROUPS) - scales / 5).softmax(0) @ scales
+    mass = (marginal.log_prob(GROUPS) - scales / 5).softmax(0)
     kernel, x0 = Kernel(centred_hierarchy, preconditioner="auto"), 4 * torch.rand(64, 10) - 2
     run = tt.sample(kernel, x0, 40, thin=100, seed=seed)
     assert run.report.restarts == 0
     assert run.samples[..., 1].min() > -10  # Below that lies a hundred-thousandth of the mass.
-    # One step for all places misses the narrowest, which hold up to a tenth of the mass.
-    assert_mean(run.samples[..., 1].exp(), truth, resolves=2, bias=0.1 * truth)
+    # TEM and MALA have one step for all places, and so are right only above the neck.
+    drawn, neck = run.samples[..., 1].exp(), 0 if Kernel is tt.MALT else 2
+    truth = (mass * scales)[scales > neck].sum() / mass[scales > neck].sum()
+    errors = (drawn - truth) * (drawn > neck) / (drawn > neck).float().mean()
+    assert_mean(errors, 0, resolves=2 if Kernel is tt.TEM else 0.6)
 
 
 @pytest.mark.filterwarnings("ignore::tem_torch.ConvergenceWarning", "ignore:.*had NaN energy")
