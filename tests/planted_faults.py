@@ -68,6 +68,7 @@ FAULTS = {
             "tempering",
         ),
         ("tempering/reference.py", "self.scale * self.within", "self.scale", "tempering"),
+        ("tempering/warmup.py", "inner.is_exact and not", "False and", "test_tempering.py::virial"),
         (
             "tempering/results.py",
             "travelled >= _FEWEST_TRIPS_PER_STATE",

@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
         mixed: it saw the chains cross the target; None if it could not tell.
         obstacle: the name of a `Cause` that it found in the target's shape.
         is_random: the user's function gives other values at each call, as with minibatches.
-        walled: a ladder's pilot kept meeting walls of the energy, which the force does not show.
+        walled: a ladder's pilot met walls or jumps of the energy, which the force does not show.
     """
 
     extra_steps: int = 0

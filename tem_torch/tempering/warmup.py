@@ -9,7 +9,7 @@ import torch
 from tem_torch._util.generators import seeded_generators
 from tem_torch._util.memory import require_room
 from tem_torch.adaptation.acceptance import step_correction
-from tem_torch.adaptation.audit import audit
+from tem_torch.adaptation.audit import audit, follows_its_gradient
 from tem_torch.adaptation.draws import PilotDraws
 from tem_torch.adaptation.region.choose import with_region
 from tem_torch.adaptation.tuning import Call, Tuning
@@ -142,7 +142,9 @@ class LadderWarmup(Stage[tuple[Stats, torch.Tensor]]):
         self.features = tuning.equilibrium.features
         audit(exact, pilot, draws, self.call.note)
         self.wells = Wells.of(tuning.equilibrium.centred(draws))
-        self.walled = pilot.walled
+        self.walled = pilot.walled or (
+            inner.is_exact and not follows_its_gradient(exact, pilot, draws)
+        )
         temperature, span = draws.temperature[0, 0], None
         if settings.reference is None:
             span = wide_span(pilot, temperature, tuning.support_step())

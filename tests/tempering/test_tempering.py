@@ -8,6 +8,7 @@ from torch.distributions import Categorical, Independent, MixtureSameFamily, Nor
 
 import tem_torch as tt
 from examples import many_wells
+from tem_torch.convergence import faults
 from tem_torch.targets import FortyGaussians, GaussianMixture, ManyWell, MuellerBrown
 
 from helpers import KERNELS, assert_identical, assert_mean, quadratic, slow_for, warned
@@ -38,6 +39,19 @@ def test_any_kernel_finds_a_second_well_and_its_weight(Kernel):
     assert_mean((run.samples[..., 0].abs() - 12) ** 2, 1.0, resolves=0.1, bias=0.01)
     assert_log_z(run, math.log(2 * math.pi))
     assert (run.report.acceptance_rate is None) == bool(Kernel.scheme.weak_order)
+
+
+@pytest.mark.parametrize("Kernel", slow_for([tt.MALA, tt.MALT], tt.MALT))
+def test_the_virial_is_checked_unless_the_energy_jumps(Kernel, monkeypatch):
+    def stepped(height, seed=0):
+        x0 = torch.randn(64, 2)
+        return tempered(lambda x: quadratic(x) + height * (x[:, 0] > 0), x0, 300, Kernel, seed)
+
+    monkeypatch.setattr(faults, "_virial", lambda *_: faults.Fault(faults.Cause.TOO_HOT, "Asked."))
+    warned("Asked", stepped, 0.0)
+    run = stepped(2.0)
+    assert not run.report.warnings
+    assert_mean(run.samples[..., 0] > 0, 1 / (1 + math.exp(2)), resolves=0.03)
 
 
 def test_the_rungs_refuse_equally_and_their_number_follows_the_barrier():
